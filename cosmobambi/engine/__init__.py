@@ -1,0 +1,1 @@
+"""Sampling of any likelihood: no cosmology here."""

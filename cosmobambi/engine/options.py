@@ -1,0 +1,68 @@
+"""The sampler's settings. Each field is an ini key and a keyword of `cosmobambi.sample`."""
+
+import math
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from cosmobambi.errors import InputError
+
+METHODS = ("active", "paper", "multinest", "followup")
+
+
+def _option(default: Any, kind: type, *, least: float = -math.inf, most: float = math.inf,
+            choices: tuple[str, ...] = (), may_change: bool = False) -> Any:  # fmt: skip
+    """`may_change` marks what a resumed run may be given anew."""
+    rule = {"kind": kind, "least": least, "most": most, "choices": choices, "may_change": may_change}
+    return field(default=default, metadata=rule)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    method: str = _option("active", str, choices=METHODS)
+    seed: int = _option(1, int, least=0, most=2**63 - 1)
+    file_root: Path | None = _option(None, Path, may_change=True)
+    start_from: Path | None = _option(None, Path, may_change=True)
+    log_z_tol: float = _option(0.05, float, least=1e-3, most=10, may_change=True)
+    max_slow_calls: int | None = _option(None, int, least=1, may_change=True)
+    call_timeout: float | None = _option(None, float, least=1e-3, most=1e7, may_change=True)
+    # MultiNest
+    nlive: int = _option(1000, int, least=10, most=100_000)
+    efr: float = _option(0.5, float, least=1e-4, most=1)
+    tol: float = _option(0.5, float, least=1e-6, most=100)
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            object.__setattr__(self, option.name, checked(option.name, getattr(self, option.name)))
+
+
+def checked(name: str, value: Any) -> Any:
+    """The value of one option in its own type, or an InputError that names it."""
+    option = Options.__dataclass_fields__[name]
+    rule = option.metadata
+    if value is None and option.default is None:
+        return None
+    if rule["kind"] is Path and isinstance(value, str | Path):
+        return Path(value)
+    if rule["kind"] is bool and isinstance(value, bool):
+        return value
+    if rule["kind"] is str:
+        if value not in rule["choices"]:
+            raise InputError(f"{name} must be one of {', '.join(rule['choices'])}, not {value!r}")
+        return value
+    if rule["kind"] in (int, float):
+        return _checked_number(name, value, rule["kind"], rule["least"], rule["most"])
+    raise InputError(f"{name} must be a {rule['kind'].__name__.lower()}, not {value!r}")
+
+
+def _checked_number(name: str, value: Any, kind: type, least: float, most: float) -> Any:
+    number: Any = value
+    if isinstance(value, bool) or not isinstance(value, Real) or not -math.inf < number < math.inf:
+        raise InputError(f"{name} must be a number, not {value!r}")
+    if kind is int and not isinstance(value, Integral) and number != int(number):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    if not least <= number <= most:
+        span = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
+        raise InputError(f"{name} must be {span}, not {value!r}")
+    return kind(value)

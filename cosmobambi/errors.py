@@ -1,0 +1,31 @@
+"""The failures that a user can meet. Each has one message that says what to do, and an exit status."""
+
+
+class CosmobambiError(Exception):
+    """A failure whose message is enough: the command line shows no traceback."""
+
+    exit_status = 1
+
+
+class InputError(CosmobambiError, ValueError):
+    """Bad settings, missing or corrupt data, or an output folder that cannot be used."""
+
+    exit_status = 2
+
+
+class DataUnavailableError(InputError):
+    """Data files that are not on disk and could not be downloaded."""
+
+
+class LikelihoodError(CosmobambiError):
+    """The user's likelihood raised an exception, or returned something that is no lnL."""
+
+
+class StoppedError(CosmobambiError):
+    """A signal stopped the run. The same command resumes it."""
+
+    exit_status = 4
+
+
+class FailedCallError(Exception):
+    """Raised by a likelihood whose theory failed at this point: it counts as zero likelihood, and is logged."""

@@ -1,0 +1,78 @@
+"""An ini file once it is read: typed, frozen, and with the place that each value came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cosmobambi.engine.options import Options
+from cosmobambi.engine.priors import Prior
+from cosmobambi.errors import InputError
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a setting was written: a file and a line, or the command line."""
+
+    source: str
+    line: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.source}, line {self.line}" if self.line else self.source
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self}: {cause}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParameterSetting:
+    """`param[name]` and `prior[name]` together."""
+
+    origin: Origin
+    prior: Prior | None
+    """None where the parameter is fixed."""
+    value: float
+    """The fixed value; for a sampled parameter its start value, or mid-range."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LikelihoodSetting:
+    """One entry of `likelihoods`."""
+
+    origin: Origin
+    name: str
+    """The built-in name, or the name that a file's results go under."""
+    path: Path | None = None
+    """A user's data file or Python file."""
+    attribute: str | None = None
+    """The function or class in a Python file."""
+    sz_template: Path | None = None
+    sz_scale: float | None = None
+    """None keeps the data set's own SZ term; with no `sz_template`, the WMAP template is scaled."""
+
+
+@dataclass(frozen=True)
+class Limit:
+    origin: Origin
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class CambSetting:
+    origin: Origin
+    value: bool | int | float | str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    source: Origin
+    options: Options
+    likelihoods: tuple[LikelihoodSetting, ...]
+    parameters: Mapping[str, ParameterSetting]
+    """In the ini's order, with CosmoMC's spellings replaced by ours."""
+    limits: Mapping[str, Limit] = field(default_factory=dict)
+    camb: Mapping[str, CambSetting] = field(default_factory=dict)
+    wmap_archive: Path | None = None
+    """The `data` folder of NASA's likelihood archive."""
+    notices: tuple[str, ...] = ()
+    """What the user should know about how the file was read."""

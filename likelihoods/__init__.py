@@ -1,0 +1,6 @@
+"""Data sets as functions from a plain theory record to lnL. Imports neither cosmobambi nor camb."""
+
+from .base import DataError, Likelihood, Nuisance, Panel
+from .theory import Needs, Theory
+
+__all__ = ["DataError", "Likelihood", "Needs", "Nuisance", "Panel", "Theory"]
