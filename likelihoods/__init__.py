@@ -1,6 +1,7 @@
 """Data sets as functions from a plain theory record to lnL. Imports neither cosmobambi nor camb."""
 
 from .base import DataError, Likelihood, Nuisance, Panel
+from .text import read_text
 from .theory import Needs, Theory
 
-__all__ = ["DataError", "Likelihood", "Needs", "Nuisance", "Panel", "Theory"]
+__all__ = ["DataError", "Likelihood", "Needs", "Nuisance", "Panel", "Theory", "read_text"]

@@ -41,6 +41,8 @@ class Likelihood:
     """A data set: it states its `needs` and scores a `Theory`."""
 
     needs: Needs = Needs()
+    least_lmax: int | None = None
+    """Where spectra may stop short of `needs.lmax`, the lowest cut that still works. None: they may not."""
     nuisance: tuple[Nuisance, ...] = ()
     caveat: str = ""
     """Shown wherever the result is, if the data are simulated or the likelihood is approximate."""
