@@ -1,0 +1,90 @@
+"""`cosmobambi FILE.ini [key=value ...] [--fresh]`: runs an analysis."""
+
+import argparse
+import difflib
+import time
+from pathlib import Path
+
+from cosmobambi.cli.entry import COMMANDS
+from cosmobambi.engine.mpi import is_root
+from cosmobambi.errors import CosmobambiError, DataUnavailableError, InputError
+
+MAIN_INI = "ini/lcdm_all.ini"
+OFFLINE_INI = "ini/offline.ini"
+NOT_VERIFIED = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "words",
+        nargs="*",
+        metavar="FILE.ini, key=value",
+        help=f"the settings, and any keys to override. Without a file: {MAIN_INI}, "
+        f"or {OFFLINE_INI} (simulated data) where its data cannot be had",
+    )
+    parser.add_argument("--fresh", action="store_true", help="set an earlier run aside and start over")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    ini, overrides = _sorted_out(arguments.words)
+    try:
+        return _run(ini or MAIN_INI, overrides, arguments.fresh)
+    except DataUnavailableError as error:
+        if ini is not None:
+            raise
+        if is_root():
+            print(f"{error}\n\nThe real data cannot be had: running {OFFLINE_INI}, on SIMULATED data.\n")
+    return _run(OFFLINE_INI, overrides, arguments.fresh)
+
+
+def _sorted_out(words: list[str]) -> tuple[str | None, list[str]]:
+    """The ini file and the overrides."""
+    from cosmobambi.output.layout import is_file
+
+    files = [word for word in words if "=" not in word or is_file(Path(word))]
+    if files and not is_file(Path(files[0])):
+        _refuse_misspelt_command(files[0])
+    if len(files) > 1:
+        raise InputError(
+            f"{files[1]!r} is neither the one ini file ({files[0]}) nor a key=value. "
+            'Put quotes round a setting that has spaces, as in "param[tau]=0.01 0.2".'
+        )
+    return (files[0] if files else None), [word for word in words if word not in files]
+
+
+def _refuse_misspelt_command(word: str) -> None:
+    if word in COMMANDS:
+        raise InputError(f"the command comes first: cosmobambi {word} ...")
+    if close := difflib.get_close_matches(word, COMMANDS, n=1, cutoff=0.7):
+        raise InputError(f"{word} is neither a file nor a command. Did you mean {close[0]}?")
+
+
+def _run(ini: str, overrides: list[str], fresh: bool) -> int:
+    # Imported here so that --help and --version answer at once.
+    from cosmobambi import __version__
+    from cosmobambi.api import run_settings
+    from cosmobambi.cli.console import Console, Log, on_terminal
+    from cosmobambi.output import summary_text
+    from cosmobambi.output.layout import File
+    from cosmobambi.settings import read_settings
+
+    settings = read_settings(ini, overrides)
+    if not is_root():
+        result, _ = run_settings(settings, fresh=fresh, reporter=lambda _: None)
+        return 0 if result.verified else NOT_VERIFIED
+    root = settings.options.file_root
+    log = Log(File.LOG.of(root) if root else None)
+    console = Console(log, live=on_terminal())
+    console.say(f"cosmobambi {__version__}, {time.strftime('%Y-%m-%d %H:%M')}: {' '.join([ini, *overrides])}")
+    for notice in settings.notices:
+        console.say(notice)
+    try:
+        result, files = run_settings(settings, fresh=fresh, reporter=console)
+    except CosmobambiError as error:
+        log.add(str(error))
+        raise
+    finally:
+        console.end_progress()
+    log.begin()
+    console.say("\n" + summary_text(result, [*files, File.LOG.of(root)] if root else files))
+    return 0 if result.verified else NOT_VERIFIED

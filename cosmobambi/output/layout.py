@@ -1,0 +1,74 @@
+"""The names of a run's files: each is the root with an ending."""
+
+import os
+import re
+from enum import Enum
+from pathlib import Path
+
+from cosmobambi.engine.files import write_atomically
+from cosmobambi.errors import InputError
+
+
+class File(Enum):
+    CHAIN = ".txt"
+    NAMES = ".paramnames"
+    RANGES = ".ranges"
+    PROPERTIES = ".properties.ini"
+    DEAD_POINTS = "_dead-birth.txt"
+    # Plain ROOT.ini could be the user's own file.
+    SETTINGS = ".resolved.ini"
+    RECORD = ".json"
+    TRIANGLE = "_triangle.png"
+    REPORT = ".html"
+    LOG = ".log"
+
+    def of(self, root: str | Path) -> Path:
+        return Path(f"{Path(root)}{self.value}")
+
+
+def output_files(root: str | Path) -> list[Path]:
+    """Every file of this root that exists, apart from the engine's own folder."""
+    return [file.of(root) for file in File if is_file(file.of(root))]
+
+
+def is_file(path: Path) -> bool:
+    """False also for a name that is too long or a folder that cannot be read, where pathlib raises."""
+    return os.path.isfile(path)  # noqa: PTH113
+
+
+def root_of(name: str | Path) -> Path:
+    """The root that a user means, who may have let the shell complete it to one of its files."""
+    if is_file(File.RECORD.of(name)):
+        return Path(name)
+    endings = sorted((file.value for file in File), key=len, reverse=True)
+    for ending in [*endings, ".run", "."]:
+        if str(Path(name)).endswith(ending) and Path(name).name != ending:
+            return Path(str(Path(name)).removesuffix(ending))
+    return Path(name)
+
+
+def foreign_chains(root: Path) -> list[Path]:
+    """Files such as ROOT_1.txt, which are not ours and which GetDist would add to our chain."""
+    numbered = re.compile(re.escape(root.name) + r"_[0-9]+\.txt")
+    return sorted(path for path in root.parent.glob("*.txt") if numbered.fullmatch(path.name))
+
+
+def write(path: Path, content: str | bytes) -> Path:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path.parent}: {error.strerror}") from None
+    write_atomically(path, content if isinstance(content, bytes) else _encoded(content))
+    return path
+
+
+def remove(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot remove {path}, from an earlier result: {error.strerror}") from None
+
+
+def _encoded(text: str) -> bytes:
+    """A file name that is not UTF-8 reaches us as lone surrogates."""
+    return text.encode("utf-8", "backslashreplace")
