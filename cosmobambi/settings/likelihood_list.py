@@ -1,0 +1,88 @@
+"""The value of `likelihoods`, and each entry's SZ term. Built-in names are checked where they are loaded."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from cosmobambi.settings import syntax
+from cosmobambi.settings.entries import Entry, input_path
+from cosmobambi.settings.schema import LikelihoodSetting
+from cosmobambi.settings.spelling import did_you_mean, shown
+
+MAX_LIKELIHOODS = 100
+
+_PYTHON = re.compile(r"(.*\.py)(?::(.*))?", re.IGNORECASE)
+
+
+def read_likelihoods(entry: Entry) -> list[LikelihoodSetting]:
+    items = syntax.words(entry.value)
+    if not 0 < len(items) <= MAX_LIKELIHOODS:
+        raise entry.error(f"needs between 1 and {MAX_LIKELIHOODS} data sets, not {len(items)}")
+    return [_likelihood(item, entry) for item in items]
+
+
+def _likelihood(item: str, entry: Entry) -> LikelihoodSetting:
+    if python := _PYTHON.fullmatch(item):
+        if not (python[2] or "").isidentifier():
+            raise entry.error(f"write {shown(item)} as file.py:name, with the name of a function or class")
+        path = existing_file(input_path(python[1], entry.folder), entry)
+        return LikelihoodSetting(origin=entry.origin, name=path.stem, path=path, attribute=python[2])
+    if re.search(r"[./\\]", item):
+        path = existing_file(input_path(item, entry.folder), entry)
+        return LikelihoodSetting(origin=entry.origin, name=path.stem, path=path)
+    if not re.fullmatch(r"[\w+-]{1,64}", item):
+        raise entry.error(f"{shown(item)} is not a data set's name, a data file's path or file.py:name")
+    return LikelihoodSetting(origin=entry.origin, name=item.lower())
+
+
+def existing_file(path: Path, entry: Entry) -> Path:
+    if not os.path.isfile(path):
+        hint = (
+            " (put a path with spaces in quotes)" if entry.key == "likelihoods" and " " in entry.value else ""
+        )
+        raise entry.error(f"no such file: {path}{hint}")
+    return path
+
+
+def with_distinct_names(listed: Sequence[LikelihoodSetting]) -> list[LikelihoodSetting]:
+    """Functions that share a file's stem go under stem_function. Anything else listed twice is refused."""
+    count = Counter(item.name for item in listed)
+    named: dict[str, LikelihoodSetting] = {}
+    for item in listed:
+        name = f"{item.name}_{item.attribute}" if item.attribute and count[item.name] > 1 else item.name
+        if name in named:
+            raise item.origin.error(f"two likelihoods have the name {shown(item.name)}; list each once")
+        named[name] = replace(item, name=name)
+    return list(named.values())
+
+
+def with_sz_terms(
+    listed: Sequence[LikelihoodSetting], entries: Sequence[Entry]
+) -> tuple[LikelihoodSetting, ...]:
+    """Applies `sz_scale[name]` and `sz_template[name]`."""
+    by_key = {sz_name(item): index for index, item in enumerate(listed) if item.attribute is None}
+    changed = list(listed)
+    for entry in entries:
+        if entry.key in ("sz_scale", "sz_template") and entry.value:
+            index = by_key.get(entry.name)
+            if index is None:
+                raise entry.error(
+                    f"no data set in likelihoods has this name{did_you_mean(entry.name, by_key)}"
+                )
+            changed[index] = _with_sz(changed[index], entry)
+    return tuple(changed)
+
+
+def sz_name(item: LikelihoodSetting) -> str:
+    """A data set's name as it can stand in a key's brackets."""
+    return re.sub(r"[^\w.+-]", "_", item.name.lower())[:64]
+
+
+def _with_sz(item: LikelihoodSetting, entry: Entry) -> LikelihoodSetting:
+    if entry.key == "sz_scale":
+        return replace(item, sz_scale=float(entry.read(syntax.number)))
+    scale = 1.0 if item.sz_scale is None else item.sz_scale
+    return replace(item, sz_template=existing_file(entry.path, entry), sz_scale=scale)

@@ -1,0 +1,62 @@
+"""Settings → one ini that needs no other, and reads back the same."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+
+from cosmobambi.engine.priors import Gaussian, LogUniform
+from cosmobambi.settings.likelihood_list import sz_name
+from cosmobambi.settings.schema import LikelihoodSetting, ParameterSetting, Settings
+from cosmobambi.settings.syntax import quoted
+
+
+def resolved_text(settings: Settings) -> str:
+    """Every setting, defaults included, with the paths of inputs made absolute."""
+    options = [(option.name, getattr(settings.options, option.name)) for option in fields(settings.options)]
+    blocks = [
+        [f"{key} = {_text(value)}" for key, value in options if value is not None],
+        list(_data_lines(settings)),
+        [line for name, setting in settings.parameters.items() for line in _parameter_lines(name, setting)],
+        [f"limits[{name}] = {limit.low!r} {limit.high!r}" for name, limit in settings.limits.items()],
+        [f"camb[{name}] = {_text(setting.value)}" for name, setting in settings.camb.items()],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in blocks if lines) + "\n"
+
+
+def _text(value: bool | int | float | str | Path) -> str:
+    if isinstance(value, bool):
+        return "T" if value else "F"
+    return quoted(str(value))
+
+
+def _data_lines(settings: Settings) -> Iterator[str]:
+    yield "likelihoods = " + " ".join(_item(item) for item in settings.likelihoods)
+    for item in settings.likelihoods:
+        if item.sz_scale is not None:
+            yield f"sz_scale[{sz_name(item)}] = {item.sz_scale!r}"
+        if item.sz_template is not None:
+            yield f"sz_template[{sz_name(item)}] = {_text(item.sz_template)}"
+    if settings.wmap_archive is not None:
+        yield f"wmap_archive = {_text(settings.wmap_archive)}"
+
+
+def _item(item: LikelihoodSetting) -> str:
+    return quoted(f"{item.path}:{item.attribute}" if item.attribute else str(item.path or item.name))
+
+
+def _parameter_lines(name: str, setting: ParameterSetting) -> Iterator[str]:
+    prior = setting.prior
+    if prior is None:
+        yield f"param[{name}] = {setting.value!r}"
+    elif setting.value == prior.low / 2 + prior.high / 2:
+        yield f"param[{name}] = {prior.low!r} {prior.high!r}"
+    elif not (
+        isinstance(prior, Gaussian)
+        and (prior.low, setting.value, prior.high) == (-math.inf, prior.mean, math.inf)
+    ):
+        yield f"param[{name}] = {setting.value!r} {prior.low!r} {prior.high!r}"
+    if isinstance(prior, Gaussian):
+        yield f"prior[{name}] = {prior.mean!r} {prior.sd!r}"
+    if isinstance(prior, LogUniform):
+        yield f"prior[{name}] = loguniform"

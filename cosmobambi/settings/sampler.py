@@ -1,0 +1,58 @@
+"""The keys that are fields of the engine's `Options`, read by the type of each."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from cosmobambi.engine.options import Options, checked
+from cosmobambi.errors import InputError
+from cosmobambi.settings import syntax
+from cosmobambi.settings.entries import Entry
+from cosmobambi.settings.spelling import did_you_mean, shown
+
+OPTIONS = {option.name.lower(): option for option in fields(Options)}
+
+
+def read_options(entries: Sequence[Entry], ini: Path) -> Options:
+    given = {
+        OPTIONS[entry.key].name: entry.read(partial(_value, entry.key))
+        for entry in entries
+        if entry.key in OPTIONS
+    }
+    given["file_root"] = given.get("file_root") or Path("chains", ini.stem)
+    try:
+        return Options(**given)
+    except InputError as error:
+        raise InputError(f"{ini}: {error}") from None
+
+
+def _value(key: str, text: str) -> Any:
+    option = OPTIONS[key]
+    if not text and option.default is None:
+        return None
+    if not text:
+        raise InputError("needs a value")
+    kind = option.metadata["kind"]
+    if kind is str:
+        return _choice(syntax.word(text).lower(), option.metadata["choices"])
+    parse = {Path: _root, bool: syntax.switch}.get(kind, syntax.number)
+    return checked(option.name, parse(text))
+
+
+def _choice(word: str, choices: Sequence[str]) -> str:
+    if word not in choices:
+        raise InputError(
+            f"must be one of {', '.join(choices)}, not {shown(word)}{did_you_mean(word, choices)}"
+        )
+    return word
+
+
+def _root(text: str) -> Path:
+    """The start of a run's file names. It stays relative to the working folder, so that a run can move."""
+    root = os.path.expanduser(syntax.unquoted(text))
+    if root.rpartition("/")[2] in ("", ".", ".."):
+        raise InputError(f"needs the start of a file name, such as chains/test, not the folder {shown(root)}")
+    return Path(root)
