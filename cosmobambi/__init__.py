@@ -1,3 +1,45 @@
 """The posterior and the Bayesian evidence of a model from few likelihood calls."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "1.0.0"
+
+__all__ = [
+    "CosmobambiError",
+    "FailedCallError",
+    "InputError",
+    "Likelihood",
+    "Needs",
+    "Nuisance",
+    "Result",
+    "Theory",
+    "load",
+    "run",
+    "sample",
+]
+
+if TYPE_CHECKING:
+    from cosmobambi.api import load, run, sample
+    from cosmobambi.engine.result import Result
+    from cosmobambi.errors import CosmobambiError, FailedCallError, InputError
+    from likelihoods import Likelihood, Needs, Nuisance, Theory
+
+_HOMES = {
+    **dict.fromkeys(("load", "run", "sample"), "api"),
+    **dict.fromkeys(("CosmobambiError", "FailedCallError", "InputError"), "errors"),
+    "Result": "engine.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line answers at once."""
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"cosmobambi.{_HOMES[name]}"), name)
+    if name in __all__:
+        return getattr(importlib.import_module("cosmobambi.sibling").likelihoods, name)
+    raise AttributeError(f"module 'cosmobambi' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

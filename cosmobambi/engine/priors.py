@@ -169,7 +169,7 @@ def as_prior(given: Any) -> Prior:
     if isinstance(getattr(given, "dist", None), stats.rv_continuous):
         return _from_scipy(given)
     try:
-        low, high = (float(end) for end in given) if not isinstance(given, str) else ()
+        low, high = [float(end) for end in given] if not isinstance(given, str) else []
     except (TypeError, ValueError):
         raise InputError(
             f"a prior is (min, max) or a frozen continuous scipy.stats distribution, not {given!r}"

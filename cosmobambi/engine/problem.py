@@ -43,6 +43,8 @@ class Problem:
     """What lnL at a point depends on, by ini key: data hashes, fixed values, theory settings and version."""
     cut_identity: Mapping[str, str] = field(default_factory=dict)
     """What `allowed` depends on, by ini key."""
+    fingerprint: str = ""
+    """For a likelihood with no known identity: if this changes, a stored call is made again as a check."""
 
     @property
     def n_dim(self) -> int:

@@ -1,0 +1,76 @@
+"""Rank 0's job in a run: solve, then write the files while the other ranks can still help."""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cosmobambi import output
+from cosmobambi.engine.evaluator import Evaluator
+from cosmobambi.engine.options import Options
+from cosmobambi.engine.result import Result
+from cosmobambi.engine.seat import Seat
+from cosmobambi.engine.solve import check_same_likelihood, solve
+from cosmobambi.errors import FailedCallError, InputError
+
+if TYPE_CHECKING:
+    from cosmobambi.cosmology import Model
+
+
+def analyse(
+    evaluator: Evaluator, model: "Model | None" = None, settings_text: str = ""
+) -> tuple[Result, list[Path]]:
+    root = evaluator.options.file_root
+    check_same_likelihood(evaluator)
+    if root is not None and (finished := _finished_result(evaluator, root)):
+        evaluator.notify(f"{root} is already finished; this is its stored result")
+        return finished, output.output_files(root)
+    result = solve(evaluator)
+    if model is not None:
+        result = replace(result, description=model.description, warnings=(*model.warnings, *result.warnings))
+    if root is None:
+        return result, []
+    settings_text = settings_text or _options_text(evaluator.options)
+    files = output.write_chains(result, root, settings_text=settings_text)
+    triangle, panels = evaluator.map(_draw, [(_triangle, result), (_panels, result)])
+    files += output.write_figures(result, root, settings_text=settings_text, panels=panels, triangle=triangle)
+    evaluator.workspace.save_arrays("finished", {"log_z": result.log_z})
+    return result, files
+
+
+def _finished_result(evaluator: Evaluator, root: Path) -> Result | None:
+    """The stored result, if it is whole and all that was asked for. Any other is made again by replay."""
+    mark = evaluator.workspace.load_arrays("finished")
+    if mark is None:
+        return None
+    try:
+        result = output.read_result(root)
+    except InputError as error:
+        evaluator.notify(f"{error}; making it again from the stored calls")
+        return None
+    precise = evaluator.options.method != "active" or result.log_z_err <= evaluator.options.log_z_tol
+    current = result.log_z == mark["log_z"] and result.n_true == evaluator.n_true
+    return result if result.verified and precise and current else None
+
+
+def _options_text(options: Options) -> str:
+    values = {option.name: getattr(options, option.name) for option in fields(options)}
+    return "".join(f"{name} = {value}\n" for name, value in values.items() if value is not None)
+
+
+def _draw(seat: Seat, request: tuple[Callable[[Seat, Result], Any], Result]) -> Any:
+    part, result = request
+    return part(seat, result)
+
+
+def _triangle(_seat: Seat, result: Result) -> bytes | None:
+    return output.draw_triangle(result)
+
+
+def _panels(seat: Seat, result: Result) -> list[Any]:
+    if seat.context is None or result.best_fit is None:
+        return []
+    try:
+        return seat.context.panels(result.best_fit.x)
+    except FailedCallError:
+        return []

@@ -1,0 +1,124 @@
+"""The public functions: settings or a likelihood in, a result and its files out."""
+
+import logging
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from cosmobambi import output
+from cosmobambi.analysis import analyse
+from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.mpi import is_root, world
+from cosmobambi.engine.nested.multinest import require_multinest
+from cosmobambi.engine.options import Options
+from cosmobambi.engine.problem import LogLikelihood
+from cosmobambi.engine.progress import Progress, Reporter
+from cosmobambi.engine.result import Result
+from cosmobambi.engine.session import Session, silence
+from cosmobambi.errors import InputError, LikelihoodError
+from cosmobambi.function_problem import function_problem
+from cosmobambi.settings import did_you_mean, read_settings, resolved_text
+from cosmobambi.settings.schema import Settings
+
+_log = logging.getLogger("cosmobambi")
+
+
+def sample(
+    log_likelihood: LogLikelihood,
+    priors: Mapping[str, Any],
+    *,
+    allowed: Callable[[Array], Any] | None = None,
+    fast: Iterable[str] = (),
+    derived: Iterable[str] = (),
+    pool: Any = None,
+    fresh: bool = False,
+    **options: Any,
+) -> Result:
+    """The posterior and the evidence of any likelihood. Check `verified` on the result.
+
+    `log_likelihood` gets a 1-D array in the order of `priors`, which maps each name to (min, max) or to a
+    frozen scipy.stats distribution. It returns lnL, followed by a value for each name in `derived`.
+    `allowed` is a cheap prior cut, from rows to booleans. `fast` names the parameters that are cheap to
+    change on their own. `pool` is anything with a `map`. The other keywords are the ini's sampler keys.
+    """
+    if pool is not None and not callable(getattr(pool, "map", None)):
+        raise InputError(f"pool must have a map method, which {type(pool).__name__} lacks")
+    problem = function_problem(log_likelihood, priors, allowed, fast, derived)
+    session = Session(
+        problem=problem,
+        options=_options(options),
+        reporter=_to_log,
+        pool=pool,
+        fresh=fresh,
+        outputs=output.output_files,
+    )
+    world().together(require_multinest)
+    try:
+        return _logged(session.lead(analyse)[0])
+    except LikelihoodError as error:
+        if not isinstance(error.__cause__, Exception) or world().size > 1:
+            raise
+        own = error.__cause__
+        own.add_note(str(error))
+    raise own
+
+
+def run(ini: str | Path, *overrides: str, fresh: bool = False, **keys: Any) -> Result:
+    """Run an ini file as the command line does. Each "key=value" and each keyword overrides that ini key."""
+    settings = read_settings(ini, [*overrides, *(f"{key}={value}" for key, value in keys.items())])
+    for notice in settings.notices:
+        _to_log(notice)
+    return _logged(run_settings(settings, fresh=fresh, reporter=_to_log)[0])
+
+
+def load(root: str | Path) -> Result:
+    """The result that a run stored under this file_root."""
+    return output.read_result(Path(root))
+
+
+def run_settings(settings: Settings, *, fresh: bool, reporter: Reporter) -> tuple[Result, list[Path]]:
+    """Every rank calls this. All return the result and its files, or raise the same error."""
+    from cosmobambi.cosmology import build_model
+
+    ranks = world()
+    reporter = silence if ranks.rank else reporter
+    model = ranks.together(lambda: build_model(settings, reporter))
+    ranks.together(require_multinest)
+    for warning in model.warnings:
+        reporter(f"warning: {warning}")
+    session = Session(
+        problem=model.problem,
+        options=settings.options,
+        reporter=reporter,
+        isolate=True,
+        context=model,
+        fresh=fresh,
+        outputs=output.output_files,
+    )
+    return session.lead(partial(analyse, model=model, settings_text=resolved_text(settings)))
+
+
+def _options(given: Mapping[str, Any]) -> Options:
+    """The keywords in any letter case, as in an ini."""
+    known = {option.name.lower(): option.name for option in fields(Options)}
+    for key in given:
+        if key.lower() not in known:
+            keywords = [*known.values(), "allowed", "fast", "derived", "pool", "fresh"]
+            raise InputError(f"sample has no keyword {key!r}{did_you_mean(key, keywords)}")
+    return Options(**{known[key.lower()]: value for key, value in given.items()})
+
+
+def _to_log(message: Progress | str) -> None:
+    """Python's logging shows warnings by default, and progress at the level INFO."""
+    if is_root():
+        _log.log(logging.WARNING if isinstance(message, str) else logging.INFO, "%s", message)
+
+
+def _logged(result: Result) -> Result:
+    for doubt in result.doubts:
+        _to_log(f"NOT VERIFIED: {doubt}")
+    for warning in result.warnings:
+        _to_log(warning)
+    return result

@@ -1,0 +1,127 @@
+"""True calls in a forked child process, so that a Fortran stop, a segfault or a hang costs one call."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from contextlib import suppress
+from multiprocessing.connection import Connection
+
+from threadpoolctl import threadpool_limits
+
+from cosmobambi.engine import stop
+from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.caller import Answer, Caller
+from cosmobambi.engine.mpi import portable
+
+_POLL_SECONDS = 0.2
+_STACK_BYTES = 256 * 2**20  # Fortran keeps large arrays on the stack
+
+
+class _DiedError(Exception):
+    pass
+
+
+class ChildCaller:
+    def __init__(self, caller: Caller, n_threads: int, timeout: float | None) -> None:
+        self._caller, self._n_threads, self._timeout = caller, n_threads, timeout
+        self._pid = 0
+        self._pipe: Connection | None = None
+
+    def __call__(self, x: Array, rough: bool) -> Answer:
+        """The first death may be the work of someone else's kill, so only a second one fails the point."""
+        with suppress(_DiedError):
+            return self._ask(x, rough)
+        stop.check()
+        try:
+            return self._ask(x, rough)
+        except _DiedError as death:
+            stop.check()
+            return self._caller.failed(str(death))
+
+    def close(self) -> int:
+        """End the child, and give its exit code."""
+        if self._pipe is None:
+            return 0
+        self._pipe.close()
+        self._pipe = None
+        with suppress(ProcessLookupError, ChildProcessError):
+            os.kill(self._pid, signal.SIGKILL)
+            return os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])
+        return 0
+
+    def _ask(self, x: Array, rough: bool) -> Answer:
+        pipe = self._pipe = self._pipe or self._start()
+        try:
+            pipe.send((x, rough))
+            if not self._wait(pipe):
+                self.close()
+                return self._caller.failed(f"no answer within call_timeout = {self._timeout:g} s")
+            reply = pipe.recv()
+        except (EOFError, OSError):
+            code = self.close()
+            how = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"ended with status {code}"
+            raise _DiedError(f"its process {how}") from None
+        if isinstance(reply, BaseException):
+            raise reply
+        return reply
+
+    def _wait(self, pipe: Connection) -> bool:
+        deadline = time.monotonic() + (self._timeout or float("inf"))
+        while not pipe.poll(max(0.0, min(_POLL_SECONDS, deadline - time.monotonic()))):
+            if stop.is_urgent():
+                self.close()
+                stop.check()
+            if time.monotonic() >= deadline:
+                return False
+        return True
+
+    def _start(self) -> Connection:
+        """Fork from a new thread: OpenMP hangs in a child whose forking thread has ever used it."""
+        ours, theirs = multiprocessing.Pipe()
+        sys.stdout.flush()
+        sys.stderr.flush()
+        usual_stack = threading.stack_size(_STACK_BYTES)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            forker = threading.Thread(target=self._fork, args=(ours, theirs))
+            forker.start()
+            threading.stack_size(usual_stack)
+            forker.join()
+        theirs.close()
+        return ours
+
+    def _fork(self, ours: Connection, theirs: Connection) -> None:
+        parent = os.getpid()
+        self._pid = os.fork()
+        if self._pid == 0:
+            try:
+                ours.close()
+                self._serve(theirs, parent)
+            finally:
+                os._exit(0)
+
+    def _serve(self, pipe: Connection, parent: int) -> None:
+        for number in stop.SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+        os.environ["OMP_NUM_THREADS"] = str(self._n_threads)
+        threadpool_limits(self._n_threads, user_api="openmp")
+        while True:
+            request = pipe.recv()
+            reply: Answer | BaseException
+            try:
+                reply = self._caller(*request)
+            except BaseException as error:
+                reply = portable(error)
+            sys.stdout.flush()
+            pipe.send(reply)
+
+
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(_POLL_SECONDS)
+    os._exit(0)

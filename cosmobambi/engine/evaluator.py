@@ -1,0 +1,179 @@
+"""What a method works with, on rank 0: true calls across ranks or a pool, with the store as a cache."""
+
+import time
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cosmobambi.engine import stop
+from cosmobambi.engine.allowed import AllowedPrior, measure_allowed
+from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.caller import Answer, Caller
+from cosmobambi.engine.calls import Calls, Kind
+from cosmobambi.engine.options import Options
+from cosmobambi.engine.progress import Progress, Reporter
+from cosmobambi.engine.seat import Seat, Work
+from cosmobambi.engine.team import Task, Team
+from cosmobambi.engine.workspace import Workspace, open_earlier
+
+T = TypeVar("T")
+
+_FAILURES_SHOWN = 20
+
+
+class OutOfBudgetError(Exception):
+    """`max_slow_calls` does not cover the calls asked for. Those that it covered were made."""
+
+
+class Evaluator:
+    def __init__(
+        self, seat: Seat, workspace: Workspace, options: Options, reporter: Reporter, pool: Any = None
+    ):
+        self.problem, self.workspace, self.notify = seat.problem, workspace, reporter
+        self.n_ranks = seat.world.size
+        self.team = Team(seat, self._add_work)
+        self.asked = seat.stored[:0]
+        """Every call that `evaluate` has returned, in the order asked for."""
+        self.n_true, self.n_slow = len(seat.stored), int(seat.stored.are(Kind.SLOW).sum())
+        self.likelihood_seconds = 0.0
+        self._seat, self.options, self._pool = seat, options, pool
+        self._new: list[Calls] = []
+        self._n_failures = 0
+        self._has_missed = False
+        self._claimed = np.zeros(len(seat.stored), dtype=bool)
+
+    @cached_property
+    def _widths(self) -> list[int]:
+        return list((self.workspace.load_arrays("widths") or {}).get("widths", []))
+
+    @cached_property
+    def allowed(self) -> AllowedPrior:
+        return measure_allowed(self.problem, self.options.seed, self.options.log_z_tol)
+
+    @cached_property
+    def earlier(self) -> Workspace | None:
+        """The run that `start_from` names. Its columns are in the order of its own record."""
+        root = self.options.start_from
+        return None if root is None else open_earlier(root, self.workspace.record, self.notify)
+
+    @property
+    def budget_left(self) -> float:
+        """In slow calls."""
+        return max(0, (self.options.max_slow_calls or np.inf) - self.n_slow)
+
+    def stored(self) -> Calls:
+        """Every true call of this run, from all ranks and attempts."""
+        rows = np.concatenate([calls.rows for calls in (self._seat.stored, *self._new)])
+        return Calls(rows, self.problem.n_dim)
+
+    def evaluate(self, groups: Sequence[Array], rough: bool = False) -> Calls:
+        """True calls, in the order given. The rows of one group share their slow parameters.
+
+        A group whose theory fails ends with the failed call, so a group of one row always gives one.
+        """
+        rows = [self._from_store(group, rough) for group in groups]
+        missing = [i for i, found in enumerate(rows) if not found]
+        self._has_missed |= bool(missing)
+        affordable = missing[: int(min(len(missing), self.budget_left))]
+        for i, made in zip(affordable, self._make([groups[i] for i in affordable], rough), strict=True):
+            rows[i] = made
+        calls = Calls.of(
+            [row for group in rows for row in group], self.problem.n_dim, len(self.problem.derived)
+        )
+        self.asked += calls
+        if len(affordable) < len(missing):
+            raise OutOfBudgetError(f"max_slow_calls = {self.options.max_slow_calls} was reached")
+        return calls
+
+    def repeat(self, x: Array) -> float:
+        """lnL from a new call, even if the store has one."""
+        return self.map(_call_again, [x])[0]
+
+    def map(self, task: Task[T], payloads: Sequence[Any]) -> list[T]:
+        return self.team.map(task, payloads)
+
+    def everywhere(self, task: Task[T], payload: Any) -> list[T]:
+        return self.team.everywhere(task, payload)
+
+    def report(self, stage: str, round: int, error: float | None = None) -> None:
+        self.notify(Progress(stage=stage, round=round, error=error, n_slow=self.n_slow, n_true=self.n_true))
+
+    def width(self, round: int) -> int:
+        """How many calls can run at once. A round that is replayed gets the width that it had then."""
+        if round >= len(self._widths):
+            now = self.n_ranks if self._pool is None else _pool_size(self._pool)
+            self._widths.extend([now] * (round + 1 - len(self._widths)))
+            self.workspace.save_arrays("widths", {"widths": self._widths})
+        return int(self._widths[round])
+
+    def take_leftovers(self) -> Calls:
+        """Stored calls that the replay passed by, because it left the old path. Given only once."""
+        if not self._has_missed:
+            return self.asked[:0]
+        leftovers = self._seat.stored[~self._claimed]
+        self._claimed[:] = True
+        self.asked += leftovers
+        return leftovers
+
+    def _from_store(self, group: Array, rough: bool) -> list[Array]:
+        """The group's rows if it is finished, or none."""
+        rows = []
+        for x in group:
+            if (found := self._seat.find(x, rough)) is None:
+                return []
+            self._claimed[found] = True
+            rows.append(self._seat.stored.rows[found])
+            if int(rows[-1][-1]) & Kind.FAILED:
+                break
+        return rows
+
+    def _make(self, groups: list[Array], rough: bool) -> list[list[Array]]:
+        if self._pool is None:
+            return self.team.map(_call_group, [(group, rough) for group in groups])
+        stop.check()
+        made = []
+        answered = self._pool.map(partial(_answer_group, self._seat.caller, rough), groups) if groups else []
+        for group, answers in zip(groups, answered, strict=True):
+            made.append([self._seat.keep(x, rough, *each) for x, each in zip(group, answers, strict=False)])
+            self._add_work(self._seat.take_work())
+        return made
+
+    def _add_work(self, work: Work) -> None:
+        if not len(work.calls):
+            return
+        self._new.append(work.calls)
+        self.n_true += len(work.calls)
+        self.n_slow += int(work.calls.are(Kind.SLOW).sum())
+        self.likelihood_seconds += work.seconds
+        for failure in work.failures:
+            self._n_failures += 1
+            if self._n_failures <= _FAILURES_SHOWN:
+                self.notify(
+                    failure + ("; later failures are only stored" * (self._n_failures == _FAILURES_SHOWN))
+                )
+
+
+def _call_group(seat: Seat, request: tuple[Array, bool]) -> list[Array]:
+    return seat.call_group(*request)
+
+
+def _call_again(seat: Seat, x: Array) -> float:
+    return float(seat.make(x, rough=False)[len(x)])
+
+
+def _answer_group(caller: Caller, rough: bool, group: Array) -> list[tuple[Answer, float]]:
+    answers = []
+    for x in group:
+        start = time.perf_counter()
+        answers.append((caller(x, rough), time.perf_counter() - start))
+        if answers[-1][0].failure:
+            break
+    return answers
+
+
+def _pool_size(pool: Any) -> int:
+    """Pools have no common name for it: these are schwimmbad's, multiprocessing's and concurrent.futures'."""
+    sizes = (getattr(pool, name, None) for name in ("size", "_processes", "_max_workers"))
+    return next((size for size in sizes if isinstance(size, int) and size > 0), 1)

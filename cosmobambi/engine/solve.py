@@ -1,0 +1,68 @@
+"""Run the chosen method, and add what is the same for every method."""
+
+import importlib
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from cosmobambi.engine.calls import Calls, Kind
+from cosmobambi.engine.diagnostics import edge_warnings, failure_doubts
+from cosmobambi.engine.evaluator import Evaluator
+from cosmobambi.engine.result import BestFit, Result
+from cosmobambi.errors import InputError
+
+_METHOD_MODULES = {
+    "active": "active.method",
+    "multinest": "nested.method",
+    "paper": "paper.method",
+    "followup": "paper.followup",
+}
+
+
+def solve(evaluator: Evaluator) -> Result:
+    start = time.perf_counter()
+    problem, options, allowed = evaluator.problem, evaluator.options, evaluator.allowed
+    method = importlib.import_module(f"cosmobambi.engine.{_METHOD_MODULES[options.method]}")
+    result: Result = method.run(evaluator, options)
+    calls = evaluator.stored()
+    failed = calls[calls.are(Kind.FAILED)]
+    counted = (f"{len(failed)} theory calls failed, and count as zero likelihood",) if len(failed) else ()
+    return replace(
+        result,
+        doubts=(*result.doubts, *failure_doubts(problem, calls, result)),
+        warnings=(*result.warnings, *counted, *edge_warnings(problem, result)),
+        method=result.method or options.method,
+        names=problem.names,
+        derived_names=problem.derived,
+        ranges={each.name: (each.prior.low, each.prior.high) for each in problem.parameters},
+        allowed_fraction=allowed.fraction,
+        n_slow=evaluator.n_slow,
+        n_true=evaluator.n_true,
+        n_failed=len(failed),
+        best_fit=result.best_fit or best_fit(calls),
+        seconds={
+            "wall": time.perf_counter() - start,
+            "likelihood": evaluator.likelihood_seconds / evaluator.n_ranks,
+        },
+    )
+
+
+def check_same_likelihood(evaluator: Evaluator) -> None:
+    """A Python function that looks edited must still give the lnL that was stored for it."""
+    if evaluator.workspace.record.fingerprint == evaluator.problem.fingerprint:
+        return
+    best = best_fit(evaluator.stored())
+    if best is not None and not abs((now := evaluator.repeat(best.x)) - best.log_l) < 1e-3:
+        raise InputError(
+            f"{evaluator.options.file_root} holds a run of another likelihood: it stored lnL = {best.log_l:.6g} "
+            f"where this one gives {now:.6g}. Choose another file_root, or give fresh=True."
+        )
+
+
+def best_fit(calls: Calls) -> BestFit | None:
+    exact = calls[np.isfinite(calls.log_l) & ~calls.are(Kind.ROUGH)]
+    if not len(exact):
+        return None
+    best = int(exact.log_l.argmax())
+    return BestFit(x=exact.x[best].copy(), log_l=float(exact.log_l[best]), derived=exact.derived[best].copy())
