@@ -48,6 +48,8 @@ class Likelihood:
     """Shown wherever the result is, if the data are simulated or the likelihood is approximate."""
     measures: Mapping[str, str] = MappingProxyType({})
     """Tags for what was measured, each with a description. Two sets that share a tag count it twice."""
+    fingerprint: str = ""
+    """A hash of the numbers read from files that the manifest does not pin."""
 
     def log_likelihood(self, theory: Theory) -> float:
         """lnL, or -inf for a model that the data rule out."""

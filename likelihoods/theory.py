@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 
+LIGHT_SPEED = 299_792.458
+"""In km/s, exact by definition."""
+
 
 def _empty() -> Array:
     return np.empty(0)

@@ -1,0 +1,164 @@
+"""CosmoMC's `.dataset` files of galaxy power spectra, with the tables that they name."""
+
+import difflib
+from dataclasses import dataclass
+from itertools import dropwhile, islice
+from pathlib import Path
+
+import numpy as np
+
+from ..base import DataError
+from ..theory import Array
+from .tables import MAX_POINTS, Line, is_number, quoted, read_lines, read_shaped, read_table
+
+MAX_BYTES = 1_000_000
+MAX_WAVENUMBERS = 20_000
+
+_KEYS = (
+    *("name", "use_scaling", "Q_marge", "Q_flat", "Q_mid", "Q_sigma", "Ag"),
+    *("num_mpk_points_full", "min_mpk_points_use", "max_mpk_points_use"),
+    *("num_mpk_kbands_full", "min_mpk_kbands_use", "max_mpk_kbands_use"),
+    *("kbands_file", "measurements_file", "windows_file", "cov_file"),
+)
+_SPELLING = {key.lower(): key for key in _KEYS}
+_TRUTH = dict.fromkeys(("t", "true", "yes", "y", "1"), True) | dict.fromkeys(
+    ("f", "false", "no", "n", "0"), False
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Survey:
+    """The bands and wavenumbers in use. k is in h/Mpc and the power in (Mpc/h)³."""
+
+    k: Array
+    windows: Array
+    k_effective: Array
+    power: Array
+    covariance: Array
+    scaled: bool
+    marginalise_q: bool
+    flat_q: bool
+    q_mid: float
+    q_sigma: float
+    a_g: float
+    every_power: Array
+    """In use or not, by which two copies of one file are recognised."""
+
+
+class _Keys:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._entries: dict[str, tuple[Line, str]] = {}
+        for line in read_lines(path, max_bytes=MAX_BYTES):
+            key, value = _key_and_value(line)
+            if key in self._entries:
+                raise line.error(f"{key} is already set on line {self._entries[key][0].position}")
+            self._entries[key] = line, value
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._entries and bool(self._entries[key][1])
+
+    def _entry(self, key: str) -> tuple[Line, str]:
+        if key not in self:
+            raise DataError(f"{self._path}: {key} is missing")
+        return self._entries[key]
+
+    def whole(self, key: str, low: int, high: int) -> int:
+        line, value = self._entry(key)
+        return line.whole(line.number(value), key, low, high)
+
+    def number(self, key: str, default: float) -> float:
+        if key not in self:
+            return default
+        line, value = self._entry(key)
+        if (number := line.number(value)) < 0:
+            raise line.error(f"{key} cannot be negative")
+        return number
+
+    def flag(self, key: str) -> bool:
+        if key not in self:
+            return False
+        line, value = self._entry(key)
+        if (truth := _TRUTH.get(value.strip(".").lower())) is None:
+            raise line.error(f"{key} must be T or F, not {quoted(value)}")
+        return truth
+
+    def file(self, key: str) -> Path:
+        name = self._entry(key)[1].strip("\"'").replace("\\", "/")
+        for own_folder in ("%DATASETDIR%", "data/"):
+            if name.startswith(own_folder):
+                return self._path.parent / name.removeprefix(own_folder).lstrip("/")
+        return self._path.parent / name
+
+    def span(self, what: str, limit: int) -> tuple[int, slice]:
+        """How many points or kbands the tables hold, and those in use."""
+        count = self.whole(f"num_mpk_{what}_full", 1, limit)
+        low, high = f"min_mpk_{what}_use", f"max_mpk_{what}_use"
+        first = self.whole(low, 1, count) if low in self else 1
+        last = self.whole(high, first, count) if high in self else count
+        return count, slice(first - 1, last)
+
+
+def _key_and_value(line: Line) -> tuple[str, str]:
+    key, equals, value = (part.strip() for part in line.text.partition("="))
+    if not equals:
+        raise line.error(f"expected 'key = value', found {quoted(line.text)}")
+    if key.lower() not in _SPELLING:
+        near = difflib.get_close_matches(key[:60], _KEYS, n=1, cutoff=0.8)
+        advice = f"did you mean {near[0]}?" if near else "only spectra like 2dF's and SDSS LRG DR4's are read"
+        raise line.error(f"the key {quoted(key)} is not supported; {advice}")
+    return _SPELLING[key.lower()], value
+
+
+def read_dataset(path: Path) -> Survey:
+    keys = _Keys(path)
+    n_points, points = keys.span("points", MAX_POINTS)
+    n_k, wavenumbers = keys.span("kbands", MAX_WAVENUMBERS)
+    measured = _measurements(keys.file("measurements_file"), n_points)
+    windows = read_shaped(keys.file("windows_file"), n_points, n_k, "the window matrix")
+    return Survey(
+        k=_wavenumbers(keys.file("kbands_file"), n_k)[wavenumbers],
+        windows=windows[points, wavenumbers],
+        k_effective=measured[points, 0],
+        power=measured[points, 3],
+        covariance=_covariance(keys, measured[:, 4])[points, points],
+        scaled=keys.flag("use_scaling"),
+        marginalise_q=keys.flag("Q_marge"),
+        flat_q=keys.flag("Q_flat"),
+        q_mid=keys.number("Q_mid", 4.0),
+        q_sigma=keys.number("Q_sigma", 1.5),
+        a_g=keys.number("Ag", 1.4),
+        every_power=measured[:, 3],
+    )
+
+
+def _measurements(path: Path, count: int) -> Array:
+    rows = islice(dropwhile(_is_heading, read_lines(path)), count + 1)
+    table = [line.numbers("k_eff, k_lo, k_hi, power, error, unused", 5, 6)[:5] for line in rows]
+    if len(table) != count:
+        found = "more" if len(table) > count else len(table)
+        raise DataError(f"{path}: num_mpk_points_full promises {count} rows, but the file has {found}")
+    return np.array(table)
+
+
+def _is_heading(line: Line) -> bool:
+    """The first two lines are comments, with or without a #."""
+    return line.position <= 2 and not is_number(line.text.split()[0].replace(",", "."))
+
+
+def _wavenumbers(path: Path, count: int) -> Array:
+    k = read_table(path).ravel()
+    if len(k) != count:
+        raise DataError(
+            f"{path}: num_mpk_kbands_full promises {count} wavenumbers, but the file has {len(k)}"
+        )
+    if k[0] < 0 or np.any(k[1:] <= k[:-1]):
+        raise DataError(f"{path}: the wavenumbers must rise, and cannot be negative")
+    return k
+
+
+def _covariance(keys: _Keys, errors: Array) -> Array:
+    if "cov_file" in keys:
+        return read_shaped(keys.file("cov_file"), len(errors), len(errors), "the covariance")
+    # The sign is kept, so that a negative error is refused with the covariance.
+    return np.diag(errors * np.abs(errors))

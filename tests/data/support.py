@@ -1,0 +1,62 @@
+"""Loading a data set as a run does, and theory records made from the stored reference spectra."""
+
+import json
+
+import numpy as np
+from astropy.cosmology import LambdaCDM
+
+from cosmobambi.datasets import load_dataset
+from cosmobambi.engine.options import Options
+from cosmobambi.settings.schema import LikelihoodSetting, Origin, Settings
+from likelihoods import Theory
+from likelihoods.matter import SCALING_REDSHIFT
+
+ORIGIN = Origin("test.ini", 3)
+
+
+def load(what, wmap_archive=None, notify=print, **sz):
+    """A built-in set by its name, or a file by its Path."""
+    where = {"name": what} if isinstance(what, str) else {"name": what.stem, "path": what}
+    entry = LikelihoodSetting(origin=ORIGIN, **where, **sz)
+    settings = Settings(
+        source=ORIGIN, options=Options(), likelihoods=(entry,), parameters={}, wmap_archive=wmap_archive
+    )
+    return load_dataset(entry, settings, notify)
+
+
+def spectra(path, order):
+    """The named columns after the first, each indexed by l."""
+    table = np.loadtxt(path)
+    table = np.pad(table, ((int(table[0, 0]), 0), (0, 0)))
+    return dict(zip(order.split(), table.T[1:], strict=False))
+
+
+def background(cosmology, redshifts):
+    z = np.unique(redshifts)
+    return {"z": z, "d_a": cosmology.angular_diameter_distance(z).value, "h_z": cosmology.H(z).value}
+
+
+def reference_point(reference_folder, name):
+    return json.loads((reference_folder / "expected.json").read_text())["points"][name]
+
+
+def stored_theory(reference_folder, name, spectra_file="cl_lmax3100.txt", more_redshifts=()):
+    """What the 2011 Fortran computed at a point. astropy adds the distances that it did not store."""
+    point, folder = reference_point(reference_folder, name), reference_folder / "points" / name
+    derived = point["derived"]
+    # The stored redshifts are rounded, so they are taken from the supernovae's own table.
+    supernovae = np.loadtxt(reference_folder.parent / "data/cosmomc/sn_z_mu_dmu_union2.txt", usecols=1)
+    stored = dict(zip([0.04, *supernovae], np.loadtxt(folder / "distances.txt", usecols=1), strict=True))
+    cosmology = LambdaCDM(derived["H0"], derived["omegam"], derived["omegal"])
+    distances = background(cosmology, [*stored, SCALING_REDSHIFT, *more_redshifts])
+    distances["d_a"] = np.array(
+        [stored.get(z, d) for z, d in zip(distances["z"], distances["d_a"], strict=True)]
+    )
+    k, power = np.loadtxt(folder / "pk.txt").T
+    return Theory(
+        params={**point["params"], "H0": derived["H0"], "A_planck": 1.0, "rdrag": 150.0},
+        **spectra(folder / spectra_file, "tt te ee bb"),
+        **distances,
+        k=k,
+        pk={0.0: power},
+    )
