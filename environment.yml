@@ -2,6 +2,7 @@
 name: cosmobambi
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python=3.12
   - multinest=3.10
@@ -20,3 +21,13 @@ dependencies:
   - packaging
   - setuptools
   - pip
+  - pip:
+      - camb==2.0.5  # conda-forge's build brings a compiler with it
+      # For ./run test and .ci/run. A new release of a linter can fail unchanged code, so those are pinned.
+      - anesthetic
+      - build
+      - hypothesis
+      - pytest
+      - pytest-xdist
+      - mypy~=2.5.0
+      - ruff~=0.17.8
