@@ -1,7 +1,6 @@
 """`cosmobambi FILE.ini [key=value ...] [--fresh]`: runs an analysis."""
 
 import argparse
-import difflib
 import time
 from pathlib import Path
 
@@ -53,10 +52,12 @@ def _sorted_out(words: list[str]) -> tuple[str | None, list[str]]:
 
 
 def _refuse_misspelt_command(word: str) -> None:
+    from cosmobambi.settings import did_you_mean
+
     if word in COMMANDS:
         raise InputError(f"the command comes first: cosmobambi {word} ...")
-    if close := difflib.get_close_matches(word, COMMANDS, n=1, cutoff=0.7):
-        raise InputError(f"{word} is neither a file nor a command. Did you mean {close[0]}?")
+    if word.isalpha() and (advice := did_you_mean(word, COMMANDS)):
+        raise InputError(f"{word} is neither a file nor a command{advice}")
 
 
 def _run(ini: str, overrides: list[str], fresh: bool) -> int:

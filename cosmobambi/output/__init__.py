@@ -1,11 +1,12 @@
 """From a result to files and text, and back. Importing this loads neither matplotlib nor GetDist."""
 
-from cosmobambi.output.figures import draw_triangle, write_figures, write_outputs
+from cosmobambi.output.figures import draw_fits, draw_triangle, write_figures, write_outputs
 from cosmobambi.output.layout import output_files
 from cosmobambi.output.storage import read_result, write_chains
 from cosmobambi.output.summary import summary_text
 
 __all__ = [
+    "draw_fits",
     "draw_triangle",
     "output_files",
     "read_result",

@@ -1,13 +1,21 @@
-"""Writes the plots and the report of a result."""
+"""Writes the plots and the report of a result. A figure that fails costs only itself."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from cosmobambi.engine.result import Result
-from cosmobambi.output.chains import to_getdist
+from cosmobambi.engine.result import Audit, Result
+from cosmobambi.errors import InputError
 from cosmobambi.output.layout import File, write
+from cosmobambi.output.marginals import can_be_plotted, leading_names
+from cosmobambi.output.report import Images, report_html
 from cosmobambi.output.storage import write_chains
 from cosmobambi.sibling import likelihoods
+
+MOST_PLOTTED = 24
+"""The parameters in one triangle."""
+
+_logger = logging.getLogger("cosmobambi")
 
 
 def write_outputs(
@@ -24,22 +32,73 @@ def write_figures(
     settings_text: str = "",
     panels: Sequence[likelihoods.Panel] = (),
     triangle: bytes | None = None,
+    fits: Sequence[bytes] | None = None,
 ) -> list[Path]:
-    """Call it after `write_chains`, which removes the figures that it finds."""
-    triangle = draw_triangle(result) if triangle is None else triangle
-    return [write(File.TRIANGLE.of(root), triangle)] if triangle else []
+    """Call it after `write_chains`, which removes the figures that it finds.
+
+    `triangle` and `fits` take what `draw_triangle` and `draw_fits` gave in other processes.
+    """
+    images = Images(
+        triangle=draw_triangle(result) if triangle is None else triangle,
+        fits=draw_fits(panels) if fits is None else fits,
+        audit=_draw_audit(result.audit),
+    )
+    contents = {
+        File.TRIANGLE: images.triangle,
+        File.REPORT: _attempt("the report", lambda: report_html(result, root.name, settings_text, images)),
+    }
+    return [file.of(root) for file, content in contents.items() if content and _saved(file.of(root), content)]
 
 
 def draw_triangle(result: Result) -> bytes:
     """A PNG, or no bytes if the chain is too poor to plot."""
-    import io
 
-    from getdist import plots
+    def draw() -> bytes:
+        from cosmobambi.output.plots.posterior import triangle_image
 
-    if result.n_effective < 20:
+        return triangle_image({"": result}, leading_names(result)[:MOST_PLOTTED])
+
+    return _attempt("the triangle plot", draw) if can_be_plotted(result) else b""
+
+
+def draw_fits(panels: Sequence[likelihoods.Panel]) -> list[bytes]:
+    """An SVG for each panel, or no bytes for one that cannot be drawn."""
+    return [_draw_fit(panel) for panel in panels]
+
+
+def _draw_fit(panel: likelihoods.Panel) -> bytes:
+    def draw() -> bytes:
+        from cosmobambi.output.plots.residuals import panel_image
+
+        return panel_image(panel)
+
+    return _attempt("a plot of the best fit", draw)
+
+
+def _draw_audit(audit: Audit | None) -> bytes:
+    if audit is None or not (abs(audit.true) < float("inf")).any():
         return b""
-    plotter = plots.get_subplot_plotter()
-    plotter.triangle_plot(to_getdist(result), filled=True)
-    image = io.BytesIO()
-    plotter.fig.savefig(image, format="png")
-    return image.getvalue()
+
+    def draw() -> bytes:
+        from cosmobambi.output.plots.residuals import audit_image
+
+        return audit_image(audit)
+
+    return _attempt("the audit plot", draw)
+
+
+def _attempt(what: str, make: Callable[[], bytes]) -> bytes:
+    try:
+        return make()
+    except Exception as error:
+        _logger.warning("Warning: %s could not be made (%r). The numbers are not affected.", what, error)
+        return b""
+
+
+def _saved(path: Path, content: bytes) -> bool:
+    try:
+        write(path, content)
+    except InputError as error:
+        _logger.warning("Warning: %s", error)
+        return False
+    return True

@@ -5,8 +5,7 @@ import re
 from enum import Enum
 from pathlib import Path
 
-from cosmobambi.engine.files import write_atomically
-from cosmobambi.errors import InputError
+from cosmobambi.engine.files import explained_writing, write_atomically
 
 
 class File(Enum):
@@ -19,6 +18,7 @@ class File(Enum):
     SETTINGS = ".resolved.ini"
     RECORD = ".json"
     TRIANGLE = "_triangle.png"
+    CURVES = "_1d.png"
     REPORT = ".html"
     LOG = ".log"
 
@@ -54,21 +54,17 @@ def foreign_chains(root: Path) -> list[Path]:
 
 
 def write(path: Path, content: str | bytes) -> Path:
-    try:
+    with explained_writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {path.parent}: {error.strerror}") from None
-    write_atomically(path, content if isinstance(content, bytes) else _encoded(content))
+    write_atomically(path, content if isinstance(content, bytes) else encoded(content))
     return path
 
 
 def remove(path: Path) -> None:
-    try:
+    with explained_writing(path):
         path.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot remove {path}, from an earlier result: {error.strerror}") from None
 
 
-def _encoded(text: str) -> bytes:
+def encoded(text: str) -> bytes:
     """A file name that is not UTF-8 reaches us as lone surrogates."""
     return text.encode("utf-8", "backslashreplace")

@@ -14,6 +14,7 @@ Interval = tuple[float | None, float | None]
 """None stands for a side on which the posterior runs into the prior's edge."""
 
 _EDGE_BINS = 20
+_FEWEST_TO_PLOT = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,24 @@ def columns(result: Result) -> dict[str, Array]:
     sampled = np.reshape(result.samples, (rows, len(result.names)))
     derived = np.reshape(result.derived, (rows, len(result.derived_names)))
     return dict(zip(result.names + result.derived_names, [*sampled.T, *derived.T], strict=True))
+
+
+def varying_names(result: Result) -> list[str]:
+    """Those that have a density to plot."""
+    return [
+        name
+        for name, values in columns(result).items()
+        if len(values) and np.isfinite(values).all() and np.ptp(values) > 1e-11 * np.abs(values).max()
+    ]
+
+
+def leading_names(result: Result) -> list[str]:
+    """What a plot shows unless told otherwise."""
+    return [name for name in varying_names(result) if name in result.names or name == "H0"]
+
+
+def can_be_plotted(result: Result) -> bool:
+    return result.n_effective >= _FEWEST_TO_PLOT and bool(leading_names(result))
 
 
 def prior_edges(result: Result, name: str) -> tuple[float, float]:

@@ -32,7 +32,7 @@ def write_chains(result: Result, root: Path, *, settings_text: str = "") -> list
     }
     # The largest file goes first, so that a full disk most likely leaves the earlier result whole.
     written = [write(File.CHAIN.of(root), texts.pop(File.CHAIN))]
-    for stale in (File.RECORD, File.REPORT, File.TRIANGLE, File.DEAD_POINTS, File.SETTINGS):
+    for stale in (File.RECORD, File.REPORT, File.TRIANGLE, File.CURVES, File.DEAD_POINTS, File.SETTINGS):
         if stale is File.RECORD or stale not in texts:
             remove(stale.of(root))
     return written + [write(file.of(root), text) for file, text in texts.items()]

@@ -9,6 +9,9 @@ from cosmobambi.output.marginals import best_fit_values, chi_squared, parameter_
 from cosmobambi.output.record import information
 from cosmobambi.output.rounding import ABSENT, duration_text, fixed, interval_text, rounded, with_error
 
+AUDIT_TOLERANCE = 0.2
+"""The rms in lnL that a verified run stays under."""
+
 
 @dataclass(frozen=True)
 class Table:
@@ -34,6 +37,18 @@ def verdict(result: Result) -> str:
     if result.audit is None or not result.audit.n:
         return "Verified: the run converged on true likelihood calls."
     return "Verified: fresh true likelihood calls confirm the networks."
+
+
+def is_simulated(result: Result) -> bool:
+    return bool(result.description.truth) or any(map(_says_simulated, result.description.caveats))
+
+
+def is_approximate(result: Result) -> bool:
+    return not all(map(_says_simulated, result.description.caveats))
+
+
+def _says_simulated(caveat: str) -> bool:
+    return "simulated" in caveat.lower()
 
 
 def facts(result: Result) -> dict[str, str]:

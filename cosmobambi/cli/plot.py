@@ -1,0 +1,85 @@
+"""`cosmobambi plot ROOT ...`: triangle and 1-D plots, several runs overlaid."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from cosmobambi.cli.roots import ROOT_HELP, distinct_roots, read_runs
+from cosmobambi.engine.result import Result
+from cosmobambi.errors import InputError
+from cosmobambi.output.figures import MOST_PLOTTED
+from cosmobambi.output.layout import File, write
+from cosmobambi.output.marginals import can_be_plotted, leading_names, varying_names
+from cosmobambi.settings import did_you_mean
+
+_KINDS = ("png", "pdf", "svg")
+_LONGEST_STEM = 200
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("roots", nargs="+", metavar="ROOT", help=ROOT_HELP)
+    parser.add_argument("--params", nargs="+", metavar="NAME", help="default: those sampled, and H0")
+    parser.add_argument("--labels", nargs="+", metavar="TEXT", help="one for each run; default: their names")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="NAME",
+        help="writes NAME_triangle.png and NAME_1d.png; end NAME in .pdf or .svg for those formats. "
+        "Default: the root, or FIRST_vs_SECOND beside the first run",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    roots = distinct_roots(arguments.roots)
+    runs = read_runs(roots, arguments.labels)
+    names = _chosen_names(runs, arguments.params)
+    _check_runs(runs, names)
+    stem, kind = _destination(arguments.output, roots)
+
+    from cosmobambi.output.plots.posterior import curves_image, triangle_image
+
+    for file, draw in ((File.TRIANGLE, triangle_image), (File.CURVES, curves_image)):
+        print(write(file.of(stem).with_suffix(f".{kind}"), draw(runs, names, kind)))
+    return 0
+
+
+def _chosen_names(runs: Mapping[str, Result], words: Sequence[str] | None) -> list[str]:
+    if words is None:
+        leading = [name for result in runs.values() for name in leading_names(result)]
+        sampled = {name for result in runs.values() for name in result.names}
+        return sorted(dict.fromkeys(leading), key=lambda name: name not in sampled)[:MOST_PLOTTED]
+    known = list(dict.fromkeys(name for result in runs.values() for name in varying_names(result)))
+    parts = (part for word in words for part in ([word] if word in known else word.split(",")) if part)
+    names = list(dict.fromkeys(parts))
+    for name in names:
+        if known and name not in known:
+            advice = did_you_mean(name, known) or f"; there are {' '.join(known)}"
+            raise InputError(f"--params: no run has a parameter {name} that varies{advice}")
+    if len(names) > MOST_PLOTTED:
+        raise InputError(f"--params: a plot takes at most {MOST_PLOTTED} parameters, not {len(names)}")
+    return names
+
+
+def _check_runs(runs: Mapping[str, Result], names: Sequence[str]) -> None:
+    for label, result in runs.items():
+        if not result.verified:
+            print(f"WARNING: {label} is NOT VERIFIED: do not rely on its posterior.")
+        if not can_be_plotted(result):
+            raise InputError(
+                f"the chain of {label} is too poor to plot: resume that run with a larger budget"
+            )
+        if not set(names) & set(varying_names(result)):
+            raise InputError(f"--params: {label} has none of these parameters")
+
+
+def _destination(output: Path | None, roots: Sequence[Path]) -> tuple[Path, str]:
+    """The stem of the two files, and their format."""
+    if output is not None and (kind := output.suffix[1:].lower()) in _KINDS:
+        return output.with_suffix(""), kind
+    if output is not None and not output.is_dir():
+        return output, "png"
+    stem = "_vs_".join(root.name for root in roots)
+    if len(roots) > 1 and len(stem.encode(errors="replace")) > _LONGEST_STEM:
+        stem = "overlay"
+    return (output or roots[0].parent) / stem, "png"
