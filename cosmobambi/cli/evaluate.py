@@ -1,0 +1,94 @@
+"""`cosmobambi evaluate FILE.ini [key=value ...] [--at name=value ...] [--json]`: lnL at one point."""
+
+import argparse
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from cosmobambi.errors import InputError
+
+if TYPE_CHECKING:
+    from cosmobambi.cosmology.point import Evaluation
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("ini", metavar="FILE.ini", help="the settings")
+    parser.add_argument("overrides", nargs="*", metavar="key=value", help="ini keys to override")
+    parser.add_argument(
+        "--at",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="name=value",
+        help="the point. A parameter left out takes its start value, or the middle of its range",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON and nothing else")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    # Imported here so that --help answers at once.
+    from cosmobambi.cosmology.point import evaluate_point
+    from cosmobambi.output.strict_json import to_plain
+    from cosmobambi.settings import read_settings
+
+    late_overrides = [word for word in arguments.at if "[" in word]
+    point = _point([word for word in arguments.at if word not in late_overrides])
+    with _output_to_stderr():
+        settings = read_settings(arguments.ini, [*arguments.overrides, *late_overrides])
+        for notice in settings.notices:
+            print(notice)
+        evaluation = evaluate_point(settings, point, print)
+    print(json.dumps(to_plain(evaluation), indent=2) if arguments.json else _text(evaluation))
+    return 0
+
+
+def _point(words: Sequence[str]) -> dict[str, float]:
+    from cosmobambi.settings import syntax
+
+    point: dict[str, float] = {}
+    for word in words:
+        name, _, number = (each.strip() for each in word.partition("="))
+        if name in point:
+            raise InputError(f"--at gives {name} twice")
+        try:
+            point[name] = float(syntax.number(number))
+        except ValueError:
+            raise InputError(f"--at takes name=number, not {word!r}. Ini keys go before --at.") from None
+    return point
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keeps what CAMB's Fortran or a user's likelihood prints out of the answer."""
+    os.environ.setdefault("GFORTRAN_UNBUFFERED_PRECONNECTED", "y")
+    sys.stdout.flush()
+    standard_output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(standard_output, 1)
+        os.close(standard_output)
+
+
+def _text(evaluation: "Evaluation") -> str:
+    sections = [
+        f"Model: {evaluation.model}",
+        _table("Parameters", evaluation.parameters, ".6g"),
+        _table("−lnL", evaluation.minus_log_l, ".3f"),
+        _table("Derived", evaluation.derived, ".6g"),
+        _table("Seconds", evaluation.seconds, ".3f"),
+        "\n".join(f"Note: {caveat}" for caveat in evaluation.caveats),
+        "\n".join(f"Warning: {warning}" for warning in evaluation.warnings),
+    ]
+    return "\n\n".join(section for section in sections if section)
+
+
+def _table(title: str, values: Mapping[str, float], form: str) -> str:
+    width = max(map(len, values), default=0)
+    rows = [f"  {name:<{width}}  {value:>12{form}}" for name, value in values.items()]
+    return "\n".join([title, *rows]) if rows else ""

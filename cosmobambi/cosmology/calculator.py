@@ -1,0 +1,142 @@
+"""From parameter values to the theory record, redoing only what has changed since the last point."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from cosmobambi.cosmology import boltzmann, spectra
+from cosmobambi.cosmology.accuracy import Accuracy
+from cosmobambi.cosmology.catalogue import COSMOLOGICAL, PRIMORDIAL
+from cosmobambi.cosmology.cut import Background
+from cosmobambi.cosmology.request import Request
+from cosmobambi.engine.arrays import Array
+from cosmobambi.errors import FailedCallError
+from cosmobambi.sibling import likelihoods
+
+_T = TypeVar("_T")
+_Values = Mapping[str, float]
+_Fields = tuple[dict[str, float], dict[str, Any]]
+"""Derived parameters, and fields of the theory record."""
+
+_PRIMORDIAL_SETTINGS = ("pivot_scalar", "pivot_tensor", "parameterization")
+_LEAST_LMAX = 1000
+"""Lensing and σ8 need small scales, whatever the data see."""
+
+# CAMB builds the non-linear correction to lensing into the transfer functions. It gets the primordial
+# spectrum that the CMB measures at each τ (Planck 2018 VI, table 2), never that of some earlier point.
+_MEASURED_AMPLITUDE, _MEASURED_TILT, _USUAL_TAU = 1.884e-9, 0.965, 0.055
+
+
+class _Last(Generic[_T]):
+    """The result for the last key. A failure is kept too, so that its fast variations cost nothing."""
+
+    def __init__(self) -> None:
+        self._key: object = None
+        self._outcome: _T | str = ""
+
+    def get(self, key: object, compute: Callable[[], _T]) -> _T:
+        if key != self._key:
+            self._key, self._outcome = None, ""
+            try:
+                self._outcome = compute()
+            except FailedCallError as failure:
+                self._outcome = str(failure)
+            self._key = key
+        if isinstance(self._outcome, str):
+            raise FailedCallError(self._outcome)
+        return self._outcome
+
+
+class Calculator:
+    def __init__(self, request: Request, accuracy: Accuracy, background: Background) -> None:
+        self._request, self._accuracy, self._background = request, accuracy, background
+        self._slow = [name for name in request.names if name not in PRIMORDIAL]
+        self._primordial = [name for name in request.names if name in PRIMORDIAL]
+        self._z = _read_only(np.array(request.needs.redshifts, dtype=float))
+        self._last_slow: _Last[tuple[boltzmann.Solution, _Fields]] = _Last()
+        self._last_powers: _Last[_Fields] = _Last()
+
+    def theory(self, values: _Values) -> likelihoods.Theory:
+        slow = [values[name] for name in self._slow]
+        solution, (derived, fields) = self._last_slow.get(slow, lambda: self._solve(values))
+        if self._request.perturbations:
+            key = slow + [values[name] for name in self._primordial]
+            amplitudes, powers = self._last_powers.get(key, lambda: self._powers(solution, values, derived))
+            derived, fields = derived | amplitudes, fields | powers
+        wanted = {name: derived[name] for name in self._request.derived}
+        return likelihoods.Theory(params={**values, **wanted}, **fields)
+
+    def _solve(self, values: _Values) -> tuple[boltzmann.Solution, _Fields]:
+        _check_ranges(values, self._slow)
+        keywords = self._keywords(values)
+        theta = None
+        if "theta" in keywords:
+            keywords["H0"], slope = self._hubble(values)
+            theta = keywords.pop("theta"), slope
+        solution = boltzmann.Solution(keywords, theta=theta, target=self._accuracy.target)
+        derived = solution.derived()
+        d_a, h_z = solution.distances(self._z)
+        spectra.check_positive("background", np.r_[derived["age"], derived["rdrag"], h_z, d_a[self._z > 0]])
+        return solution, (derived, {"z": self._z, "d_a": _read_only(d_a), "h_z": _read_only(h_z)})
+
+    def _hubble(self, values: _Values) -> tuple[float, float]:
+        """H0 and dH0/dθ."""
+        expansion, h = self._background.expansion(values)
+        if math.isnan(h):
+            raise FailedCallError(f"no H0 within its limits gives theta = {values['theta']:g}")
+        return float(100 * h), float(0.1 * h / (expansion.theta(1.001 * h) - expansion.theta(h)))
+
+    def _keywords(self, values: _Values) -> dict[str, Any]:
+        request = self._request
+        keywords: dict[str, Any] = {"mnu": 0.0, **{name: values[name] for name in self._slow}}
+        if values["w"] != -1 or values["wa"] != 0:
+            keywords["dark_energy_model"] = "ppf"
+        if not request.perturbations:
+            kept = {k: v for k, v in request.settings.items() if k not in boltzmann.PERTURBATION_SETTINGS}
+            return keywords | kept
+        kmax = max(request.needs.kmax * self._most_h(values), self._accuracy.least_kmax)
+        keywords |= {"redshifts": request.needs.pk_redshifts[::-1], "kmax": kmax, "silent": True}
+        keywords |= {"WantCls": bool(request.lmax), "WantTensors": request.tensors}
+        keywords |= {**self._accuracy.settings, **request.settings, "lmax": max(request.lmax, _LEAST_LMAX)}
+        amplitude = _MEASURED_AMPLITUDE * math.exp(2 * min(values.get("tau", _USUAL_TAU), 0.5))
+        return keywords | {"As": amplitude, "ns": _MEASURED_TILT, "pivot_scalar": 0.05}
+
+    def _most_h(self, values: _Values) -> float:
+        return 1.002 * float(self._background.expansion(values)[1])
+
+    def _powers(self, solution: boltzmann.Solution, values: _Values, derived: _Values) -> _Fields:
+        _check_ranges(values, self._primordial)
+        request = self._request
+        keywords = {name: values[name] for name in self._primordial}
+        if "logA" in keywords:
+            keywords["As"] = 1e-10 * math.exp(keywords.pop("logA"))
+        solution.apply_primordial(
+            keywords | {k: v for k, v in request.settings.items() if k in _PRIMORDIAL_SETTINGS}
+        )
+        k, power = solution.matter_power()
+        spectra.check_positive("matter power spectrum", power)
+        fields = {
+            "k": _read_only(k),
+            "pk": dict(zip(request.needs.pk_redshifts, _read_only(power), strict=True)),
+        }
+        if request.lmax:
+            cmb = solution.spectra(request.lmax)
+            spectra.check_spectra(cmb)
+            fields |= dict(zip(("tt", "te", "ee", "bb"), _read_only(cmb), strict=True))
+        sigma8 = spectra.sigma8(k, power[0])
+        return {"sigma8": sigma8, "S8": sigma8 * math.sqrt(derived["omegam"] / 0.3)}, fields
+
+
+def _check_ranges(values: _Values, names: list[str]) -> None:
+    """The far tail of a Gaussian prior can reach where no range does."""
+    for name in names:
+        if name in COSMOLOGICAL and not COSMOLOGICAL[name].least <= values[name] <= COSMOLOGICAL[name].most:
+            raise FailedCallError(f"{name} = {values[name]:g} is unphysical")
+
+
+def _read_only(values: Array) -> Array:
+    """These arrays serve later points too."""
+    values.flags.writeable = False
+    return values

@@ -1,0 +1,66 @@
+"""The cosmological parameters that have a name here, and what is known of each without CAMB."""
+
+import math
+from dataclasses import dataclass
+
+STANDARD_NNU = 3.044
+
+
+@dataclass(frozen=True)
+class Known:
+    label: str
+    least: float = -math.inf
+    most: float = math.inf
+    """Wider than any prior in use. Beyond, CAMB can return nonsense without an error."""
+    default: float | None = None
+
+
+COSMOLOGICAL = {
+    "ombh2": Known(r"\Omega_\mathrm{b} h^2", 0.0005, 1),
+    "omch2": Known(r"\Omega_\mathrm{c} h^2", 0, 3),
+    "theta": Known(r"100\theta_\mathrm{MC}", 0.1, 20),
+    "H0": Known("H_0", 0, 1000),
+    "tau": Known(r"\tau", 0, 2),
+    "zrei": Known(r"z_\mathrm{re}", 0, 50),
+    "omk": Known(r"\Omega_K", -1, 1, default=0.0),
+    "w": Known("w_0", -10, 3, default=-1.0),
+    "wa": Known("w_a", -20, 20, default=0.0),
+    "mnu": Known(r"\Sigma m_\nu", 0, 30, default=0.0),
+    "nnu": Known(r"N_\mathrm{eff}", 0, 30, default=STANDARD_NNU),
+    "meffsterile": Known(r"m_{\nu,\mathrm{sterile}}^\mathrm{eff}", 0, 30, default=0.0),
+    "TCMB": Known(r"T_\mathrm{CMB}", 1, 5, default=2.7255),
+    "YHe": Known(r"Y_\mathrm{P}", 0.01, 0.8),
+    "Alens": Known(r"A_\mathrm{L}", 0, 20, default=1.0),
+    "cs2": Known(r"c_\mathrm{s}^2", 0),
+    "deltazrei": Known(r"\Delta z_\mathrm{re}", 0.01, 10),
+    "logA": Known(r"\ln(10^{10} A_\mathrm{s})", -5, 10),
+    "As": Known(r"A_\mathrm{s}", 0, 1e-6),
+    "ns": Known(r"n_\mathrm{s}", -1, 3),
+    "nrun": Known(r"n_\mathrm{run}", -2, 2, default=0.0),
+    "nrunrun": Known(r"n_\mathrm{run,run}", -2, 2),
+    "r": Known("r", 0, 100, default=0.0),
+    "nt": Known(r"n_\mathrm{t}", -10, 10),
+    "ntrun": Known(r"n_\mathrm{t,run}", -2, 2),
+}
+DEFAULTS = {name: known.default for name, known in COSMOLOGICAL.items() if known.default is not None}
+
+PRIMORDIAL = ("logA", "As", "ns", "nrun", "nrunrun", "r", "nt", "ntrun")
+"""These leave the transfer functions as they are."""
+
+ALTERNATIVES = (("theta", "H0"), ("tau", "zrei"), ("logA", "As"))
+"""Each pair sets one thing."""
+
+DERIVED = {
+    "H0": COSMOLOGICAL["H0"].label,
+    "omegam": r"\Omega_\mathrm{m}",
+    "omegal": r"\Omega_\Lambda",
+    "sigma8": r"\sigma_8",
+    "S8": "S_8",
+    "age": r"\mathrm{Age}/\mathrm{Gyr}",
+    "zrei": COSMOLOGICAL["zrei"].label,
+    "rdrag": r"r_\mathrm{drag}",
+}
+FROM_MATTER_POWER = ("sigma8", "S8")
+
+BUILT_IN_NUISANCE = ("asz", "A_planck")
+"""A shared ini may set these where the chosen data do not read them."""

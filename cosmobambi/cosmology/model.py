@@ -1,0 +1,75 @@
+"""Puts the parameters, the theory and the data together as the engine's `Problem`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from cosmobambi.cosmology import description
+from cosmobambi.cosmology.accuracy import CAMB_DEFAULT, CAMB_NON_LINEAR
+from cosmobambi.cosmology.calculator import Calculator
+from cosmobambi.cosmology.catalogue import PRIMORDIAL
+from cosmobambi.cosmology.cut import Background, PriorCut, resolved_limits
+from cosmobambi.cosmology.parameters import ParameterSpace
+from cosmobambi.cosmology.physics import Physics, resolve_physics
+from cosmobambi.cosmology.scoring import Scorer
+from cosmobambi.cosmology.terms import Term, load_terms
+from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.problem import Parameter, Problem
+from cosmobambi.engine.result import Description
+from cosmobambi.settings.schema import Settings
+from cosmobambi.sibling import likelihoods
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    problem: Problem
+    description: Description
+    warnings: tuple[str, ...]
+    space: ParameterSpace
+    terms: tuple[Term, ...]
+    scorer: Scorer
+    cut: PriorCut
+
+    def panels(self, x: Array) -> list[likelihoods.Panel]:
+        """The data beside the theory at this point, for one true call."""
+        theory = self.scorer.theory(x)
+        return [panel for term in self.terms for panel in term.likelihood.panels(theory)]
+
+
+def build_model(settings: Settings, notify: Callable[[str], None]) -> Model:
+    """Refuses bad settings. It runs none of CAMB's physics, so the process can still be forked safely."""
+    terms = load_terms(settings, notify)
+    physics = resolve_physics(settings, terms)
+    space, request = physics.space, physics.request
+    limits = resolved_limits(settings.limits, space, cosmological=request is not None)
+    background = calculator = accuracy = None
+    if request is not None:
+        background = Background(request.n_massive, limits)
+        accuracy = CAMB_NON_LINEAR if request.non_linear else CAMB_DEFAULT
+        calculator = Calculator(request, accuracy, background)
+    scorer = Scorer(space, terms, calculator, request.derived if request else ())
+    cut = PriorCut(space, limits, background)
+    problem = Problem(
+        parameters=_parameters(physics),
+        log_likelihood=scorer,
+        derived=scorer.derived_names,
+        allowed=cut if limits else None,
+        likelihood_identity=description.likelihood_identity(settings, physics, terms, accuracy),
+        cut_identity=cut.identity(),
+    )
+    return Model(
+        problem=problem,
+        description=description.describe(physics, terms, limits),
+        warnings=tuple(description.warnings(physics, terms)),
+        space=space,
+        terms=terms,
+        scorer=scorer,
+        cut=cut,
+    )
+
+
+def _parameters(physics: Physics) -> tuple[Parameter, ...]:
+    priors, request = physics.space.priors, physics.request
+    slow = set(priors)
+    if request is not None and request.perturbations:
+        slow = (slow & set(request.names)) - set(PRIMORDIAL) or slow
+    return tuple(Parameter(name, prior, fast=name not in slow) for name, prior in priors.items())
