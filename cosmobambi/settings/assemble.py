@@ -18,13 +18,14 @@ def read_settings(ini: str | Path, overrides: Sequence[str] = ()) -> Settings:
     path = find_ini(Path(ini))
     source = Origin(str(path))
     notices: list[str] = []
-    entries = winners(respelled(read_entries(path, overrides, notices)))
+    entries = winners(respelled(read_entries(path, overrides, notices)), notices)
     keys = {entry.key: entry for entry in entries if not entry.name}
     options = read_options(entries, path)
     cosmomc.check_keys(keys, notices)
     listed = likelihood_list.with_distinct_names(_likelihoods(keys, source, notices))
     likelihoods = likelihood_list.with_sz_terms(listed, entries)
     parameters = read_parameters(entries, notices)
+    cosmomc.note_dark_matter(entries, parameters, notices)
     idle = cosmomc.idle_parameters(keys, parameters, notices)
     if "asz" in parameters and "likelihoods" not in keys and not any(item.sz_scale for item in likelihoods):
         idle.add("asz")

@@ -91,6 +91,20 @@ def camb_settings(keys: Mapping[str, Entry], tensors: bool) -> list[tuple[Entry,
     ]
 
 
+def note_dark_matter(
+    entries: Sequence[Entry], parameters: Mapping[str, ParameterSetting], notices: list[str]
+) -> None:
+    """CosmoMC's omegadmh2 holds the massive neutrinos too, so only without them is it omch2."""
+    for entry in entries:
+        if (
+            entry.key == "param"
+            and "dmh2" in entry.written.lower()
+            and entry.name == "omch2"
+            and not _is_zero(parameters.get("mnu"))
+        ):
+            notices.append(f"{entry.written} is read as omch2: cold dark matter, without the neutrinos.")
+
+
 def has_tensors(parameters: Mapping[str, ParameterSetting]) -> bool:
     return not _is_zero(parameters.get("r"))
 

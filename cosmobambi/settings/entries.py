@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -13,6 +13,8 @@ from cosmobambi.settings.schema import Origin
 from cosmobambi.settings.spelling import shown
 
 T = TypeVar("T")
+Rank = tuple[int, ...]
+"""The lower wins: () on the command line, (1,) in the ini, and one number more in each DEFAULT file."""
 
 _KEY = re.compile(r"(\w{1,64})\s*+(?:\[\s*+([^\[\]\s]{1,64})\s*+\])?")
 
@@ -29,8 +31,7 @@ class Entry:
     value: str
     folder: Path
     """What its input paths are relative to."""
-    rank: int
-    """The lower wins: 0 on the command line, 1 in the ini, more in each DEFAULT file."""
+    rank: Rank
 
     def error(self, cause: str) -> InputError:
         return self.origin.error(f"{self.written}: {cause}")
@@ -56,7 +57,7 @@ def input_path(text: str, folder: Path) -> Path:
     return Path(os.path.realpath(path.parent), path.name)
 
 
-def parse_entry(text: str, origin: Origin, folder: Path, rank: int) -> Entry:
+def parse_entry(text: str, origin: Origin, folder: Path, rank: Rank) -> Entry:
     written, equals, value = (part.strip() for part in text.partition("="))
     key = _KEY.fullmatch(written)
     if not equals or not key:
@@ -68,12 +69,24 @@ def parse_entry(text: str, origin: Origin, folder: Path, rank: int) -> Entry:
     )
 
 
-def winners(entries: Iterable[Entry]) -> list[Entry]:
+def winners(entries: Iterable[Entry], notices: list[str]) -> list[Entry]:
     """The entry that counts for each key, in the order in which the keys first appear."""
-    rivals: dict[tuple[str, str], dict[int, Entry]] = {}
+    rivals: dict[tuple[str, str], dict[Rank, Entry]] = {}
     for entry in entries:
         name = entry.name.lower() if entry.key == "camb" else entry.name
         first = rivals.setdefault((entry.key, name), {}).setdefault(entry.rank, entry)
         if first is not entry:
             raise entry.error(f"given twice; {first.written} is already set at {first.origin}")
-    return [by_rank[min(by_rank)] for by_rank in rivals.values()]
+    return [_winner(by_rank, notices) for by_rank in rivals.values()]
+
+
+def _winner(by_rank: Mapping[Rank, Entry], notices: list[str]) -> Entry:
+    """A file is meant to override its own defaults. That one DEFAULT hides another is worth a word."""
+    winner = by_rank[min(by_rank)]
+    for rank, loser in by_rank.items():
+        if rank[: len(winner.rank)] != winner.rank and loser.value != winner.value:
+            notices.append(
+                f"{loser.origin}: {loser.written} is hidden by an earlier DEFAULT, at {winner.origin}."
+            )
+            break
+    return winner

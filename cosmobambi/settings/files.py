@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cosmobambi.errors import InputError
 from cosmobambi.settings import syntax
-from cosmobambi.settings.entries import Entry, input_path, parse_entry
+from cosmobambi.settings.entries import Entry, Rank, input_path, parse_entry
 from cosmobambi.settings.schema import Origin
 from cosmobambi.settings.spelling import did_you_mean, shown
 from cosmobambi.shipped import INI_FOLDER
@@ -44,9 +44,9 @@ def _shipped(name: Path) -> Path | None:
 def read_entries(ini: Path, overrides: Sequence[str], notices: list[str]) -> list[Entry]:
     """Every entry, in the order of the text, with each named file in the place of its directive."""
     reader = _Reader(notices)
-    reader.read(ini, rank=1, trail=())
+    reader.read(ini, rank=(1,), trail=())
     for text in overrides:
-        reader.add(_checked_line(syntax.visible(text), _COMMAND_LINE), _COMMAND_LINE, Path(), rank=0)
+        reader.add(_checked_line(syntax.visible(text), _COMMAND_LINE), _COMMAND_LINE, Path(), rank=())
     return reader.entries
 
 
@@ -64,7 +64,7 @@ class _Reader:
         self.notices = notices
         self.n_files = 1
 
-    def read(self, path: Path, rank: int, trail: tuple[tuple[Path, Origin], ...]) -> None:
+    def read(self, path: Path, rank: Rank, trail: tuple[tuple[Path, Origin], ...]) -> None:
         """`trail` holds the files that led here, each with the line that named the next."""
         for number, raw in enumerate(syntax.visible(_text(path)).split("\n"), start=1):
             if not raw or raw.isspace() or raw.lstrip().startswith(("#", ";")):
@@ -76,12 +76,12 @@ class _Reader:
             else:
                 self.add(line, origin, path.parent, rank)
 
-    def add(self, line: str, origin: Origin, folder: Path, rank: int) -> None:
+    def add(self, line: str, origin: Origin, folder: Path, rank: Rank) -> None:
         if len(self.entries) >= MAX_ENTRIES:
             raise origin.error(f"a run may have at most {MAX_ENTRIES:,} settings")
         self.entries.append(parse_entry(line, origin, folder, rank))
 
-    def _follow(self, directive: re.Match[str], rank: int, trail: tuple[tuple[Path, Origin], ...]) -> None:
+    def _follow(self, directive: re.Match[str], rank: Rank, trail: tuple[tuple[Path, Origin], ...]) -> None:
         parent, origin = trail[-1]
         path = self._locate(syntax.unquoted(directive[2].strip()), parent.parent, origin)
         if any(path.samefile(earlier) for earlier, _ in trail):
@@ -92,16 +92,16 @@ class _Reader:
             raise origin.error(
                 f"a run may read at most {MAX_FILES} ini files, nested at most {MAX_DEPTH} deep"
             )
-        self.read(path, rank if directive[1].upper() == "INCLUDE" else self.n_files, trail)
+        self.read(path, rank if directive[1].upper() == "INCLUDE" else (*rank, self.n_files), trail)
 
     def _locate(self, name: str, folder: Path, origin: Origin) -> Path:
         path = input_path(name, folder)
         if os.path.isfile(path):
             return path
-        shipped = _shipped(Path(name))
+        shipped = _shipped(Path(name.replace("\\", "/")))
         if shipped is None:
             raise origin.error(f"no such ini file: {path}")
-        if Path(name).parts[0] != "ini":
+        if not re.match(r"(\./)?ini[/\\]", name):
             self.notices.append(f"{origin}: there is no {path}, so the shipped ini/{name} is read.")
         return shipped
 

@@ -61,6 +61,7 @@ def _name(entry: Entry, own_names: bool) -> str:
 def _check_removals(entries: Sequence[Entry]) -> None:
     """An empty value removes an inherited setting; with nothing to remove, it is a slip."""
     given = {(entry.key, entry.name) for entry in entries if entry.value}
+    given |= {("param", name) for key, name in given if key == "prior"}
     for entry in entries:
         if entry.name and (entry.key, entry.name) not in given:
             nearest = did_you_mean(entry.name, sorted(name for key, name in given if key == entry.key))

@@ -14,11 +14,14 @@ from cosmobambi.settings.spelling import did_you_mean, shown
 
 MAX_LIKELIHOODS = 100
 
+_PATH = re.compile(r"[./\\]")
 _PYTHON = re.compile(r"(.*\.py)(?::(.*))?", re.IGNORECASE)
 
 
 def read_likelihoods(entry: Entry) -> list[LikelihoodSetting]:
     items = syntax.words(entry.value)
+    if len(items) == 1 and not _PATH.search(items[0]):  # a list of names, quoted as a whole
+        items = syntax.words(items[0])
     if not 0 < len(items) <= MAX_LIKELIHOODS:
         raise entry.error(f"needs between 1 and {MAX_LIKELIHOODS} data sets, not {len(items)}")
     return [_likelihood(item, entry) for item in items]
@@ -30,7 +33,7 @@ def _likelihood(item: str, entry: Entry) -> LikelihoodSetting:
             raise entry.error(f"write {shown(item)} as file.py:name, with the name of a function or class")
         path = existing_file(input_path(python[1], entry.folder), entry)
         return LikelihoodSetting(origin=entry.origin, name=path.stem, path=path, attribute=python[2])
-    if re.search(r"[./\\]", item):
+    if _PATH.search(item):
         path = existing_file(input_path(item, entry.folder), entry)
         return LikelihoodSetting(origin=entry.origin, name=path.stem, path=path)
     if not re.fullmatch(r"[\w+-]{1,64}", item):
@@ -64,15 +67,13 @@ def with_sz_terms(
 ) -> tuple[LikelihoodSetting, ...]:
     """Applies `sz_scale[name]` and `sz_template[name]`."""
     by_key = {sz_name(item): index for index, item in enumerate(listed) if item.attribute is None}
+    chosen_at = min((entry.rank for entry in entries if entry.key == "likelihoods"), default=None)
     changed = list(listed)
-    for entry in entries:
-        if entry.key in ("sz_scale", "sz_template") and entry.value:
-            index = by_key.get(entry.name)
-            if index is None:
-                raise entry.error(
-                    f"no data set in likelihoods has this name{did_you_mean(entry.name, by_key)}"
-                )
-            changed[index] = _with_sz(changed[index], entry)
+    for entry in (entry for entry in entries if entry.key in ("sz_scale", "sz_template") and entry.value):
+        if entry.name in by_key:
+            changed[by_key[entry.name]] = _with_sz(changed[by_key[entry.name]], entry)
+        elif chosen_at is None or entry.rank <= chosen_at:  # else an override has dropped its data set
+            raise entry.error(f"no data set in likelihoods has this name{did_you_mean(entry.name, by_key)}")
     return tuple(changed)
 
 

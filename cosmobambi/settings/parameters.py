@@ -12,6 +12,7 @@ from cosmobambi.settings.schema import Limit, ParameterSetting
 from cosmobambi.settings.spelling import shown
 
 MAX_PARAMETERS = 200
+_FARTHEST_MEAN = 30  # in σ outside the range: a slip of the pen, and near where the density underflows
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,13 @@ def _shaped(text: str, span: _Range) -> Prior:
     values = [] if shape[:1].isalpha() else syntax.numbers(text)
     if len(values) != 2:
         raise InputError(f"needs a Gaussian's mean and sd, or uniform, or loguniform, not {shown(text)}")
-    return Gaussian(values[0], values[1], span.low, span.high)
+    return _gaussian(values[0], values[1], span)
+
+
+def _gaussian(mean: float, sd: float, span: _Range) -> Gaussian:
+    if sd > 0 and max(span.low - mean, mean - span.high) > _FARTHEST_MEAN * sd:
+        raise InputError(f"the mean {mean:g} lies too far outside the range {span.low:g} to {span.high:g}")
+    return Gaussian(mean, sd, span.low, span.high)
 
 
 def _refuse_theta_with_h0(parameters: Mapping[str, ParameterSetting]) -> None:

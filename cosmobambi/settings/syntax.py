@@ -18,7 +18,7 @@ _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[ed][+-]?[0-9]++)?
 _INFINITY = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE | re.ASCII)
 # 0,5 and ,5 and 1,000.5 and 1.000,5; but not 0.1,5 or 0,0.5, which can only be lists.
 _COMMA_IN_NUMBER = re.compile(
-    r"(?<![^\s,])[+-]?(?:[0-9]*+,[0-9]++(?!\.)|[1-9][0-9]{0,2},[0-9]{3}\.|[1-9][0-9]{0,2}\.[0-9]{3},[0-9]++(?!\.))"
+    r"(?<![^\s,(\[])[+-]?(?:[0-9]*+,[0-9]++(?!\.)|[1-9][0-9]{0,2},[0-9]{3}\.|[1-9][0-9]{0,2}\.[0-9]{3},[0-9]++(?!\.))"
 )
 _SWITCHES = dict.fromkeys(("t", "true", ".true.", "y", "yes", "on"), True) | dict.fromkeys(
     ("f", "false", ".false.", "n", "no", "off"), False
