@@ -65,7 +65,7 @@ def _run(ini: str, overrides: list[str], fresh: bool) -> int:
     from cosmobambi import __version__
     from cosmobambi.api import run_settings
     from cosmobambi.cli.console import Console, Log, on_terminal
-    from cosmobambi.output import summary_text
+    from cosmobambi.output import output_files, summary_text
     from cosmobambi.output.layout import File
     from cosmobambi.settings import read_settings
 
@@ -80,12 +80,12 @@ def _run(ini: str, overrides: list[str], fresh: bool) -> int:
     for notice in settings.notices:
         console.say(notice)
     try:
-        result, files = run_settings(settings, fresh=fresh, reporter=console)
+        result, _ = run_settings(settings, fresh=fresh, reporter=console)
     except CosmobambiError as error:
         log.add(str(error))
         raise
     finally:
         console.end_progress()
     log.begin()
-    console.say("\n" + summary_text(result, [*files, File.LOG.of(root)] if root else files))
+    console.say("\n" + summary_text(result, output_files(root) if root else []))
     return 0 if result.verified else NOT_VERIFIED

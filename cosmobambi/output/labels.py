@@ -24,9 +24,10 @@ _COMMANDS = {
     "times", "cdot", "pm", "sim", "langle", "rangle", "quad", ",", ";", " ", "_",
 }  # fmt: skip
 
-# GetDist reads # as a comment and ! as a backslash, so neither may appear, not even escaped.
+# GetDist reads # as a comment and ! as a backslash, so neither may appear, not even escaped; and LaTeX
+# and matplotlib share no spelling of &. Those three get a look-alike.
 _ESCAPES = {
-    "\\": r"\backslash{}", "{": r"\{", "}": r"\}", "_": r"\_", "$": r"\$", "%": r"\%", "&": r"\&",
+    "\\": r"\backslash{}", "{": r"\{", "}": r"\}", "_": r"\_", "$": r"\$", "%": r"\%", "&": "{+}",
     "#": r"\sharp{}", "!": ".", "^": r"\wedge{}", "~": r"\sim{}", " ": r"\ ", "-": "{-}", "'": r"\prime{}",
     '"': r"\prime\prime{}", "`": r"\prime{}",
     **{letter: rf"\{name}{{}}" for letter, name in _GREEK.items()},

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from html import escape
 from pathlib import Path
 
+from cosmobambi.engine.audit import RMS_LIMIT
 from cosmobambi.engine.result import Result
 from cosmobambi.output import tables
 from cosmobambi.output.citations import citations
@@ -120,7 +121,7 @@ def _audit(result: Result, image: bytes) -> str:
     errors = [[name, rounded(error, error)] for name, error in result.derived_errors.items()]
     plot = _image(image, "svg+xml", "True against predicted lnL")
     table = _table(Table(["Learned value", "audited rms error"], errors))
-    caption = _caption(f"Shaded: ±{tables.AUDIT_TOLERANCE}, the limit on the rms over the posterior.")
+    caption = _caption(f"Shaded: ±{RMS_LIMIT}, the limit on the rms over the posterior.")
     return f'{_text("p", text)}<div class="grid"><div>{plot}{caption}</div>{table}</div>'
 
 

@@ -9,9 +9,6 @@ from cosmobambi.output.marginals import best_fit_values, chi_squared, parameter_
 from cosmobambi.output.record import information
 from cosmobambi.output.rounding import ABSENT, duration_text, fixed, interval_text, rounded, with_error
 
-AUDIT_TOLERANCE = 0.2
-"""The rms in lnL that a verified run stays under."""
-
 
 @dataclass(frozen=True)
 class Table:

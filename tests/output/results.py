@@ -53,7 +53,7 @@ def cosmological(rows=4000, seed=0, **changes):
     """Shaped like a real run, with every field of a result in use."""
     base = gaussian(NAMES, MEAN, SD, rows=rows, seed=seed)
     rng = np.random.default_rng(seed + 1)
-    predicted = base.log_l[:24]
+    predicted = -21 - rng.chisquare(len(NAMES), size=24) / 2
     true = predicted + 0.03 * rng.normal(size=24)
     hubble = 70 + 1.5 * ((base.samples - MEAN) / SD) @ [0.3, -0.9, 0.4, 0, 0, 0, 0]
     order = np.argsort(base.log_l)

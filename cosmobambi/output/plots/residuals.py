@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.audit import RMS_LIMIT
 from cosmobambi.engine.result import Audit
 from cosmobambi.output.plots import style
-from cosmobambi.output.tables import AUDIT_TOLERANCE
 from cosmobambi.sibling import likelihoods
 
 _DATA, _MODEL = style.COLOURS[:2]
@@ -51,7 +51,7 @@ def audit_image(audit: Audit) -> bytes:
         )
         above.axline((0, 0), slope=1, color=_MODEL, linewidth=1)
         above.plot(predicted, true, "o", color=_DATA, markersize=4, markeredgewidth=0)
-        _draw_residuals(below, predicted, true - predicted, band=AUDIT_TOLERANCE, size=4)
+        _draw_residuals(below, predicted, true - predicted, band=RMS_LIMIT, size=4)
         _set_ticks(above, below)
         return style.image_bytes(figure, "svg")
 

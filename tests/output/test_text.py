@@ -1,0 +1,158 @@
+"""The summary, the comparison and the LaTeX table."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from cosmobambi.engine.result import BestFit, Description, Mode
+from cosmobambi.output import summary_text
+from cosmobambi.output.comparison import comparison_text
+from cosmobambi.output.labels import latex_label
+from cosmobambi.output.latex import latex_table
+from cosmobambi.output.rounding import rounded, with_error
+from tests.output.results import cosmological, gaussian, out_of_budget
+
+
+def squeezed(text):
+    return re.sub(" +", " ", text)
+
+
+def exactly(distribution, edges=(-np.inf, np.inf), **changes):
+    x = distribution.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
+    return gaussian(["x"], samples=x, weights=np.full(4000, 1 / 4000), ranges={"x": edges}, **changes)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.022512, 0.00049, "0.02251 ± 0.00049"),
+        (-3754.6321, 0.0999, "-3754.63 ± 0.10"),
+        (-1e7 + 0.123, 0.05, "-9999999.877 ± 0.050"),
+        (2.1e-9, 3.4e-11, "2.100e-9 ± 3.4e-11"),
+        (12345.0, 678.0, "12340 ± 680"),
+        (5e8, 1.2e6, "5.000e8 ± 1.2e6"),
+        (-1e-4, 1.0, "0.0 ± 1.0"),
+        (3.0, 0.0, "3 ± 0"),
+        (-4.25, np.inf, "-4.25 ± inf"),
+        (np.nan, 1.0, "unknown"),
+    ],
+)
+def test_numbers_keep_two_digits_of_their_error(value, error, text):
+    assert with_error(value, error) == text
+
+
+@given(st.floats(-1e300, 1e300), st.floats(1e-290, 1e300))
+def test_rounding_moves_a_value_by_a_small_part_of_its_error(value, error):
+    assert abs(float(rounded(value, error)) - value) <= 0.051 * error + 1e-15 * abs(value)
+
+
+def test_the_summary_has_the_verdict_the_model_and_the_figures():
+    text = squeezed(summary_text(cosmological(log_z=-32.8254)))
+    assert text.startswith("Verified")
+    for part in ("massless neutrinos", "approximate likelihood", "lnZ = -32.825 ± 0.030", "total 42.00"):
+        assert part in text
+    for part in ("24 fresh calls", "138 slow", "Warning: the posterior of asz", "H0 * 70.0 ± 1.0"):
+        assert part in text
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "result",
+    [out_of_budget(-np.inf), out_of_budget(np.nan), gaussian(rows=1, doubts=("the budget ran out",))],
+)
+def test_an_unverified_result_says_so_first(result):
+    first, second, *_ = summary_text(result).splitlines()
+    assert first.startswith("NOT VERIFIED")
+    assert "ran out" in second
+    assert "NOT VERIFIED" in latex_table(result).splitlines()[1]
+
+
+def test_simulated_data_show_their_true_values():
+    result = exactly(stats.norm(10, 2), description=Description(truth={"x": 7.0}))
+    assert re.search(r"x 10.0 ± 2.0 6.1 to 13.9 \S+ 7.0 \+1.5σ", squeezed(summary_text(result)))
+    assert "Simulated data" in latex_table(result)
+
+
+def test_modes_are_listed_heaviest_first():
+    modes = tuple(
+        Mode(log_z=np.log(share) - 1e7, log_z_err=0.1, mean=np.array([at]), sd=np.ones(1))
+        for share, at in ((0.25, -3.0), (0.75, 3.0))
+    )
+    text = squeezed(summary_text(gaussian(["x"], modes=modes)))
+    assert re.search(r"\n1 .* 75.0% 3.0 ± 1.0\n2 .* 25.0% -3.0 ± 1.0", text)
+
+
+def test_a_name_cannot_send_control_codes_to_the_terminal():
+    text = summary_text(gaussian(["a\x1b[2J\nb"], rows=50))
+    assert "a [2J b" in text
+    assert "\x1b" not in text
+
+
+@pytest.mark.parametrize(
+    ("result", "row"),
+    [
+        (exactly(stats.norm(70, 1.5)), r"$70.0 \pm 1.5$"),
+        (exactly(stats.norm(2e-9, 3e-11)), r"$2.000 \times 10^{-9} \pm 3.0 \times 10^{-11}$"),
+        (exactly(stats.halfnorm(), (0, 10)), r"$< 1.96$ (95\%)"),
+        (exactly(stats.uniform(), (0, 1)), "---"),
+        (exactly(stats.lognorm(0.5)), "${1.13}^{+0.51}_{-0.52}$"),
+    ],
+)
+def test_latex_rows(result, row):
+    assert rf"$x$ & {row} \\" in latex_table(result)
+
+
+@pytest.mark.parametrize("label", [r"\input{notes}", "a$ & b", "x}{", "^^5cinput", "50%", "a\\", "a\nb"])
+def test_a_label_that_is_more_than_mathematics_becomes_text(label):
+    safe = latex_label(gaussian(rows=1, description=Description(labels={"x": label})), "x")
+    assert re.fullmatch(r"\\mathrm\{(\w|\\[{}$% ]|\{\+\}|\\(backslash|wedge)\{\})*\}", safe)
+
+
+def rival(**changes):
+    base = cosmological()
+    best = BestFit(x=base.best_fit.x, log_l=-19.5, derived=np.array([70.0, 37.0, 2.0]))
+    shifted = base.samples + np.array([0, 0, 0, 0.007, 0, 0, 0])
+    return dataclasses.replace(
+        base, **{"log_z": base.log_z - 3, "log_z_err": 0.04, "best_fit": best, "samples": shifted} | changes
+    )
+
+
+def test_compare_gives_the_bayes_factor_its_error_and_the_shifts():
+    text = squeezed(comparison_text({"flat": cosmological(), "curved": rival()}))
+    assert "-3.000 ± 0.050 -3.00 moderate evidence against" in text
+    assert "wmap7 40.00 37.00" in text
+    assert re.search(r"\ntau .* \+0.5σ\n", text)
+    assert "massless neutrinos" in text
+    assert "WARNING" not in text
+
+
+def test_a_bayes_factor_within_its_error_is_inconclusive():
+    assert "inconclusive" in comparison_text({"flat": cosmological(), "curved": rival(log_z_err=2.0)})
+
+
+@pytest.mark.parametrize(
+    ("other", "warning"),
+    [
+        (rival(description=Description(data={"wmap7": "a1" * 32})), "different data (hst)"),
+        (
+            rival(description=Description(data={"wmap7": "edited", "hst": "b2" * 32})),
+            "different data (wmap7)",
+        ),
+        (rival(doubts=("the audit failed",)), "other is NOT VERIFIED (the audit failed)"),
+        (out_of_budget(np.nan), "other is NOT VERIFIED"),
+    ],
+)
+def test_compare_warns_first_and_draws_no_conclusion(other, warning):
+    text = comparison_text({"flat": cosmological(), "other": other})
+    assert warning in text.splitlines()[0]
+    assert "evidence against" not in text
+
+
+def test_the_same_data_under_another_name_draw_no_warning():
+    renamed = rival(description=Description(data={"mine": "a1" * 32, "hst": "b2" * 32}))
+    assert "WARNING" not in comparison_text({"flat": cosmological(), "other": renamed})
