@@ -41,6 +41,7 @@ class BandPowers(Likelihood):
         self._centres = _centres(bands)
         self.needs = Needs(lmax=len(ell) - 1)
         self.least_lmax = self._least_lmax()
+        self.has_temperature = "TT" in bands.kinds
         self.measures = {fingerprint(bands.every_power): f"the band powers of {self._name}"}
         self.fingerprint = fingerprint(*vars(bands).values())
 
@@ -75,9 +76,9 @@ class BandPowers(Likelihood):
         return scale
 
     def _least_lmax(self) -> int:
-        """A log-normal band with no positive offset rules out every model once its window is cut off."""
+        """Half the bands must be reached, and any log-normal one that could not survive losing its window."""
         fragile = self._centres[self._log_normal & (self._offset <= 0)]
-        return int(np.clip(fragile.max(initial=self._centres.min()), 2, self.needs.lmax))
+        return int(np.clip(fragile.max(initial=np.median(self._centres)), 2, self.needs.lmax))
 
 
 def _centres(bands: Bands) -> Array:

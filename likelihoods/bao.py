@@ -25,7 +25,7 @@ class GaussianBao(Likelihood):
     @zero_where_undefined
     def log_likelihood(self, theory: Theory) -> float:
         residuals = self._whitener @ (self._table.value - self._predicted(theory))
-        return -residuals @ residuals / 2
+        return float(-residuals @ residuals / 2)
 
     def panels(self, theory: Theory) -> list[Panel]:
         table = self._table

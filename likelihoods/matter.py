@@ -36,7 +36,7 @@ def _beyond_ends(x: Array, nodes: Array, values: Array) -> Array:
 
 
 def distance_scaling(theory: Theory) -> float:
-    """The survey's fiducial D_V over the model's, both in Mpc/h (Tegmark et al. 2006, appendix A4)."""
+    """The survey's fiducial D_V over the model's, both in Mpc/h (Tegmark et al. 2006)."""
     z, h0 = SCALING_REDSHIFT, theory.params["H0"]
     transverse = (1 + z) * theory.angular_diameter_distance(z) * h0 / LIGHT_SPEED
     return float(_FIDUCIAL_DISTANCE / np.cbrt(transverse**2 * h0 / theory.hubble(z)))

@@ -51,7 +51,7 @@ class WmapTables(Likelihood):
     ) -> None:
         self._tau, self._tau_error = tau
         _, self._tt, self._tt_error, _, cosmic = read_by_multipole(tt, _LMAX, columns=5)
-        _, tt0, ee0, _, te0, *_ = read_by_multipole(fiducial, _LMAX, columns=5)
+        _, tt0, ee0, _, te0 = read_by_multipole(fiducial, _LMAX, columns=5)
         # Noise and sky fractions are those with which the fiducial spectra give back the error bars.
         self._noise = tt0 * (self._tt_error / cosmic - 1)
         self._sky = np.sqrt(2 / _MODES) * tt0 / cosmic

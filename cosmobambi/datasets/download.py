@@ -1,20 +1,19 @@
-"""Downloads. A file gets its name only once its size and SHA-256 are right."""
+"""Downloads. A file is written only once its size and SHA-256 are right."""
 
+import hashlib
 import http.client
-import os
 import threading
 import time
 import urllib.error
 import urllib.request
-import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from pathlib import Path
-from typing import BinaryIO
 
 from tqdm import tqdm
 
-from cosmobambi.errors import DataUnavailableError
+from cosmobambi.engine.files import write_atomically
+from cosmobambi.errors import DataUnavailableError, InputError
 
 from .manifest import PinnedFile
 
@@ -46,7 +45,7 @@ def download(files: Sequence[PinnedFile], folder: Path, name: str) -> None:
     with _Bar(total=total, desc=name, unit="B", unit_scale=True, leave=False, disable=None) as bar:
         for file in files:
             try:
-                _fetch_with_retries(file, folder / file.name, bar)
+                _save(folder / file.name, _fetch_with_retries(file, bar))
             except _TransferError as error:
                 raise DataUnavailableError(
                     f"{name}: could not download {file.url} ({error}). Run `cosmobambi data fetch` on a "
@@ -54,32 +53,34 @@ def download(files: Sequence[PinnedFile], folder: Path, name: str) -> None:
                 ) from error
 
 
-def _fetch_with_retries(file: PinnedFile, target: Path, bar: tqdm) -> None:
+def _save(target: Path, content: bytes) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        write_atomically(target, content)
+    except InputError as error:
+        # Its advice is about a run's output. The lock's own message fits a full or read-only cache.
+        raise OSError(getattr(error.__context__, "strerror", error)) from error
+
+
+def _fetch_with_retries(file: PinnedFile, bar: tqdm) -> bytes:
     done = bar.n
-    for attempt in range(ATTEMPTS):
+    for attempt in range(ATTEMPTS - 1):
         try:
-            return _fetch(file, target, bar.update)
+            return _fetch(file, bar.update)
         except _TransferError as error:
-            if not error.worth_retrying or attempt == ATTEMPTS - 1:
+            if not error.worth_retrying:
                 raise
         bar.update(done - bar.n)
         time.sleep(PAUSE * 2**attempt)
-    return None
+    return _fetch(file, bar.update)
 
 
-def _fetch(file: PinnedFile, target: Path, advance: Callable[[int], object]) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
-    try:
-        with _connect(file.url) as response, partial.open("wb") as output:
-            _copy(response, output, file.size, advance)
-            output.flush()
-            os.fsync(output.fileno())
-        if not file.is_intact(partial):
-            raise _TransferError("what arrived is cut short or does not match its SHA-256")
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+def _fetch(file: PinnedFile, advance: Callable[[int], object]) -> bytes:
+    with _connect(file.url) as response:
+        content = _receive(response, file.size, advance)
+    if hashlib.sha256(content).hexdigest() != file.sha256:
+        raise _TransferError("what arrived is cut short or does not match its SHA-256")
+    return content
 
 
 def _connect(url: str) -> http.client.HTTPResponse:
@@ -102,18 +103,16 @@ def _request(url: str, answer: "Future[http.client.HTTPResponse]") -> None:
         answer.set_exception(_TransferError(getattr(error, "reason", error)))
 
 
-def _copy(
-    response: http.client.HTTPResponse, output: BinaryIO, size: int, advance: Callable[[int], object]
-) -> None:
-    start = time.monotonic()
+def _receive(response: http.client.HTTPResponse, size: int, advance: Callable[[int], object]) -> bytes:
+    content, start = bytearray(), time.monotonic()
     while chunk := _read(response):
-        if output.tell() + len(chunk) > size:
-            raise _TransferError(
-                f"the server sends more than the expected {size} bytes", worth_retrying=False
-            )
-        advance(output.write(chunk))
-        if time.monotonic() - start > READ_TIMEOUT + output.tell() / SLOWEST_RATE:
+        content += chunk
+        if len(content) > size:
+            raise _TransferError(f"it is larger than the expected {size} bytes", worth_retrying=False)
+        if time.monotonic() - start > READ_TIMEOUT + len(content) / SLOWEST_RATE:
             raise _TransferError("the transfer has stalled")
+        advance(len(chunk))
+    return bytes(content)
 
 
 def _read(response: http.client.HTTPResponse) -> bytes:

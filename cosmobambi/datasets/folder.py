@@ -39,7 +39,7 @@ class DataFolder:
         if not (faulty := self.faulty(files)):
             return
         if not self.is_cache:
-            raise self.refusal(faulty, name)
+            raise self._refusal(faulty, name)
         from .download import download  # few runs need the network modules
 
         with download_lock(self.path, name, notify):
@@ -48,18 +48,15 @@ class DataFolder:
                 notify(f"Downloading {name} ({size_text(faulty)}) into {self.path}")
                 download(faulty, self.path, name)
 
-    def refusal(self, faulty: Sequence[PinnedFile], name: str) -> InputError:
-        remedy = "Run `cosmobambi data fetch`"
-        if not self.is_cache:
-            remedy = f"Nothing is downloaded while {VARIABLE} is set: unset it, or copy the file from "
+    def _refusal(self, faulty: Sequence[PinnedFile], name: str) -> InputError:
         missing = self.missing(faulty)
         damaged = [file for file in faulty if file not in missing]
         first, *others = damaged or missing
-        which = f"{self.path / first.name}" + (f" (and {len(others)} more)" if others else "")
-        remedy += "" if self.is_cache else first.url
-        if damaged:
-            return InputError(f"{name}: {which} is unreadable or does not match its SHA-256. {remedy}")
-        return DataUnavailableError(f"{name}: {which} is missing. {remedy}")
+        fault = "is unreadable or does not match its SHA-256" if damaged else "is missing"
+        return (InputError if damaged else DataUnavailableError)(
+            f"{name}: {self.path / first.name} {fault}{f' (with {len(others)} more)' if others else ''}. "
+            f"Nothing is downloaded while {VARIABLE} is set: unset it, or copy the file from {first.url}"
+        )
 
 
 def size_text(files: Sequence[PinnedFile]) -> str:

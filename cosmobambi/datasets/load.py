@@ -1,13 +1,14 @@
 """From an entry of `likelihoods` in an ini to a data set that is ready to score models."""
 
-import difflib
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from cosmobambi.errors import InputError
+from cosmobambi.settings import did_you_mean
 from cosmobambi.settings.schema import LikelihoodSetting, Settings
 from cosmobambi.sibling import likelihoods
 
@@ -29,13 +30,19 @@ class DataSet:
 
 def load_dataset(entry: LikelihoodSetting, settings: Settings, notify: Notify) -> DataSet:
     """A built-in set, fetched if it is missing, or the user's own .newdat, .dataset or BAO table."""
-    try:
+    with data_errors_as_input_errors():
         if entry.path is not None:
             dataset, own_scale = _users_own(entry.name, entry.path)
         else:
             listed = _listed(entry)
             dataset, own_scale = load_built_in(listed, settings.wmap_archive, notify), listed.sz_scale
         return _with_sz(dataset, entry, own_scale, notify)
+
+
+@contextmanager
+def data_errors_as_input_errors() -> Iterator[None]:
+    try:
+        yield
     except likelihoods.DataError as error:
         raise InputError(str(error)) from error
 
@@ -59,9 +66,8 @@ def _listed(entry: LikelihoodSetting) -> Entry:
 
 
 def unknown_name(name: str) -> str:
-    near = difflib.get_close_matches(name.lower(), MANIFEST.datasets, n=1)
-    advice = f"did you mean {near[0]}?" if near else f"there are {', '.join(MANIFEST.datasets)}"
-    return f"no built-in data set is called {name!r}; {advice}"
+    advice = did_you_mean(name, MANIFEST.datasets) or f"; there are {', '.join(MANIFEST.datasets)}"
+    return f"no built-in data set is called {name!r}{advice}"
 
 
 def _read(entry: Entry, folder: DataFolder, wmap_archive: Path | None) -> likelihoods.Likelihood:
@@ -88,7 +94,7 @@ def _users_own(name: str, path: Path) -> tuple[DataSet, float | None]:
     }
     likelihood = readers.get(path.suffix.lower(), likelihoods.bao.GaussianBao)(path, name)
     dataset = DataSet(name=name, likelihood=likelihood, digest=likelihood.fingerprint, citations=())
-    return dataset, 0.0 if likelihood.needs.lmax else None
+    return dataset, 0.0 if getattr(likelihood, "has_temperature", False) else None
 
 
 def _with_sz(dataset: DataSet, entry: LikelihoodSetting, own_scale: float | None, notify: Notify) -> DataSet:
@@ -111,7 +117,7 @@ def _sz_scale(entry: LikelihoodSetting, own_scale: float | None) -> float:
     else:
         scale = (own_scale or 1.0) if entry.sz_template else (own_scale or 0.0)
     if scale and own_scale is None:
-        raise entry.origin.error(f"{entry.name} takes no SZ term: only WMAP and band powers do")
+        raise entry.origin.error(f"{entry.name} takes no SZ term: only WMAP and TT band powers do")
     if scale < 0:
         raise entry.origin.error(f"the SZ scale of {entry.name} cannot be negative")
     return scale

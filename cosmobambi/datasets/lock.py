@@ -18,10 +18,10 @@ def download_lock(folder: Path, name: str, notify: Callable[[str], None]) -> Ite
     """
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with (folder / f".{name}.lock").open("a+", encoding="utf-8", errors="replace") as lock:
-            waited = _acquire(lock, lambda: notify(f"Waiting for another process to download {name}"))
+        with (folder / ".lock").open("a+", encoding="utf-8", errors="replace") as lock:
+            waited = _acquire(lock, lambda: notify(f"Waiting for another download into {folder}"))
             lock.seek(0)
-            if waited and (failure := lock.read()):
+            if waited and (failure := lock.read()).startswith(f"{name}: "):
                 raise DataUnavailableError(failure)
             lock.truncate(0)
             try:

@@ -34,6 +34,8 @@ class Archive:
     url: str
     folder: str
     """The data folder inside the unpacked archive."""
+    marker: str
+    """A file in that folder that no other release has."""
     self_test: float
     """The published -2 lnL of the archive's test spectrum."""
 

@@ -3,9 +3,12 @@
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -73,39 +76,67 @@ def read_lines(path: Path, *, max_bytes: int = MAX_BYTES) -> Iterator[Line]:
 
 
 def _lines(path: Path, text: str) -> Iterator[Line]:
-    for position, raw in enumerate(io.StringIO(text), start=1):
+    for position, raw in enumerate(_stream(text), start=1):
         if content := raw.partition("#")[0].strip():
             yield Line(path, position, content)
+
+
+def _stream(text: str) -> TextIO:
+    """Line by line, in a quarter of the memory that a StringIO takes."""
+    return io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8")
 
 
 def read_table(path: Path, *, columns: int = 1) -> Array:
     """A rectangle of finite numbers with at least this many columns."""
     text = read_text(path, max_bytes=MAX_BYTES)
-    if next(_lines(path, text), None) is None:
-        raise DataError(f"{path}: the file holds no numbers")
+    width = len(_first_line(path, text).fields("numbers"))
+    if width < columns:
+        raise DataError(f"{path}: expected at least {columns} columns, found {width}")
     table = _parse_quickly(text)
     if table is None:
-        table = table_of(_lines(path, text))
-    if table.shape[1] < columns:
-        raise DataError(f"{path}: expected at least {columns} columns, found {table.shape[1]}")
+        what = "as many numbers as in the first row"
+        table = _parse_slowly((line.numbers(what, width) for line in _lines(path, text)), width)
     return table
 
 
-def _parse_quickly(text: str) -> Array | None:
+def read_corner(path: Path, rows: int, columns: int, *, max_bytes: int = MAX_BYTES) -> Array:
+    """The first rows and columns of a table, whatever follows them."""
+    text = read_text(path, max_bytes=max_bytes)
+    _first_line(path, text)
+    table = _parse_quickly(text, max_rows=rows, usecols=range(columns))
+    if table is None:
+        table = _parse_slowly((_leading(line, columns) for line in islice(_lines(path, text), rows)), columns)
+    if len(table) < rows:
+        raise DataError(f"{path}: {rows} rows are needed, but the table ends after {len(table)}")
+    return table
+
+
+def _first_line(path: Path, text: str) -> Line:
+    line = next(_lines(path, text), None)
+    if line is None:
+        raise DataError(f"{path}: the file holds no numbers")
+    return line
+
+
+def _leading(line: Line, count: int) -> list[float]:
+    words = line.fields("numbers")[:count]
+    if len(words) < count:
+        raise line.error(f"expected at least {count} columns, found {len(words)}")
+    return [line.number(word) for word in words]
+
+
+def _parse_quickly(text: str, **part: Any) -> Array | None:
     """numpy's parser, for a flawless table. The slow one is there to name the flaw."""
     try:
-        table = np.loadtxt(io.StringIO(text.translate(_FORTRAN_EXPONENT)), ndmin=2)
+        with warnings.catch_warnings(action="ignore"):  # it remarks on comments when rows are counted
+            table = np.loadtxt(_stream(text.translate(_FORTRAN_EXPONENT)), ndmin=2, **part)
     except ValueError:
         return None
     return table if np.isfinite(table).all() else None
 
 
-def table_of(lines: Iterable[Line]) -> Array:
-    rows: list[Array] = []
-    for line in lines:
-        width = [len(rows[0])] if rows else []
-        rows.append(np.array(line.numbers("as many numbers as in the first row", *width)))
-    return np.array(rows, ndmin=2)
+def _parse_slowly(rows: Iterator[list[float]], width: int) -> Array:
+    return np.fromiter(chain.from_iterable(rows), dtype=float).reshape(-1, width)
 
 
 def read_shaped(path: Path, rows: int, columns: int, what: str) -> Array:
@@ -117,9 +148,10 @@ def read_shaped(path: Path, rows: int, columns: int, what: str) -> Array:
 
 
 def read_by_multipole(path: Path, lmax: int, *, columns: int) -> Array:
-    """The columns of a table that lists l = 2, 3, ... in its first, each indexed by l up to lmax."""
-    table = read_table(path, columns=columns)
-    table = table[table[:, 0] >= 2][: lmax - 1]
-    if not np.array_equal(table[:, 0], np.arange(2, lmax + 1)):
+    """The first columns of a table whose rows run through l, from 2 or below, each indexed by l."""
+    line = next(read_lines(path), None)
+    first = line.whole(_leading(line, 1)[0], "the first multipole", 0, 2) if line else 2
+    table = read_corner(path, lmax + 1 - first, columns)
+    if not np.array_equal(table[:, 0], np.arange(first, lmax + 1)):
         raise DataError(f"{path}: the first column must list every multipole from 2 to {lmax}, in order")
-    return np.pad(table, ((2, 0), (0, 0))).T.copy()
+    return np.pad(table[2 - first :], ((2, 0), (0, 0))).T.copy()

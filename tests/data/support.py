@@ -1,6 +1,7 @@
 """Loading a data set as a run does, and theory records made from the stored reference spectra."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 from astropy.cosmology import LambdaCDM
@@ -60,3 +61,14 @@ def stored_theory(reference_folder, name, spectra_file="cl_lmax3100.txt", more_r
         k=k,
         pk={0.0: power},
     )
+
+
+def wild_theories(theory):
+    """The theory with each of its parts, and then all of them, spoiled in every way."""
+    groups = [["tt"], ["te"], ["ee"], ["bb"], ["tt", "te", "ee", "bb"], ["d_a"], ["h_z"]]
+    for factor in (0.0, -1.0, 1e-300, 1e-6, 1e6, 1e150, 1e305, np.inf, np.nan):
+        with np.errstate(all="ignore"):
+            changes = [{name: getattr(theory, name) * factor for name in group} for group in groups]
+            changes.append({"pk": {z: power * factor for z, power in theory.pk.items()}})
+            changes.append({"params": {name: value * factor for name, value in theory.params.items()}})
+        yield from (replace(theory, **change) for change in changes)
