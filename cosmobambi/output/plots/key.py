@@ -12,10 +12,11 @@ _LINE_SPACING = 1.35
 
 
 class Key:
-    def __init__(self, runs: Sequence[Densities]) -> None:
-        self._lines = _notes(runs[0]) if len(runs) == 1 else [_entry(run) for run in runs]
+    def __init__(self, runs: Sequence[Densities], zoom: float = 1) -> None:
+        lines = _notes(runs[0]) if len(runs) == 1 else [_entry(run) for run in runs]
         if any(name in run.result.description.truth for run in runs for name in run.names):
-            self._lines.append(("dashed: the true values", style.GREY, style.TICK_POINTS + 1))
+            lines.append(("dashed: the true values", style.GREY, style.TICK_POINTS + 1))
+        self._lines = [(text, colour, size * zoom) for text, colour, size in lines]
         self.width = max((style.width_inches(text, size) + 0.15 for text, _, size in self._lines), default=0)
         self.height = sum(size * _LINE_SPACING / 72 for *_, size in self._lines) + 0.1 * bool(self._lines)
 

@@ -46,7 +46,8 @@ def _prepared(results: Mapping[str, Result], names: Sequence[str]) -> tuple[list
 
 
 def _triangle(runs: list[Densities], scales: list[Scale]) -> Figure:
-    n, key = len(scales), Key(runs)
+    n = len(scales)
+    key = Key(runs, zoom=max(1, n / 7))
     side = max(1.1, min(2.8, 5.0 / n))
     room = _tick_room(scales)
     left = room + _LABEL_ROOM if n > 1 else _MARGIN
