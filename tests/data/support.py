@@ -32,6 +32,12 @@ def spectra(path, order):
     return dict(zip(order.split(), table.T[1:], strict=False))
 
 
+def planck_low_l_theory(reference_folder):
+    c_ell = spectra(reference_folder / "planck2018/example_Cl.txt", "tt ee")
+    ell = np.arange(len(c_ell["tt"]))
+    return Theory(params={}, **{kind: c * ell * (ell + 1) / (2 * np.pi) for kind, c in c_ell.items()})
+
+
 def background(cosmology, redshifts):
     z = np.unique(redshifts)
     return {"z": z, "d_a": cosmology.angular_diameter_distance(z).value, "h_z": cosmology.H(z).value}

@@ -1,0 +1,244 @@
+"""Downloads, against a server on the loopback interface. No public address is ever requested."""
+
+import hashlib
+import socket
+import subprocess
+import sys
+import threading
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from unittest.mock import patch
+
+import pytest
+
+from cosmobambi.cli.entry import main
+from cosmobambi.datasets import download
+from cosmobambi.datasets.folder import DataFolder
+from cosmobambi.datasets.manifest import MANIFEST, PinnedFile
+from cosmobambi.errors import DataUnavailableError, InputError
+from tests.data.support import load
+
+CONTENT = b"0.5 13.6 DM_over_rs 0.2\n"
+NAME = "desi_dr2"
+
+
+class Handler(BaseHTTPRequestHandler):
+    """Answers each request by the next step of the server's script, and rightly once that has run out."""
+
+    def do_GET(self):
+        server = self.server
+        server.requests += 1
+        step = server.script.pop(0) if server.script else "right"
+        if isinstance(step, int):
+            self.send_error(step)
+        elif step == "silent":
+            server.release.wait()
+        else:
+            body = {"cut": CONTENT[:9], "pause": CONTENT[:9], "wrong": CONTENT.upper(), "long": CONTENT * 9}
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(body.get(step, CONTENT))
+            if step == "pause":
+                server.paused.set()
+                server.release.wait()
+                self.wfile.write(server.pause_ending)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def server():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.script, server.requests, server.pause_ending = [], 0, CONTENT[9:]
+        server.paused, server.release = threading.Event(), threading.Event()
+        server.handle_error = lambda *_: None  # clients hang up on purpose here
+        thread = threading.Thread(target=server.serve_forever, args=(0.01,))
+        thread.start()
+        yield server
+        server.release.set()
+        server.shutdown()
+        thread.join()
+
+
+def pin(port):
+    digest = hashlib.sha256(CONTENT).hexdigest()
+    return PinnedFile(
+        name="bao/table.txt", url=f"http://127.0.0.1:{port}/t", size=len(CONTENT), sha256=digest
+    )
+
+
+@pytest.fixture
+def target(no_downloads, server, tmp_path, monkeypatch):
+    """The file's place in an empty cache. The manifest holds one set only, and that is the server's."""
+    file = pin(server.server_port)
+    entry = replace(MANIFEST.datasets[NAME], files=(file,), arguments={"path": file.name})
+    monkeypatch.delenv("COSMOBAMBI_DATA")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv("no_proxy", "*")
+    monkeypatch.setattr(download, "PAUSE", 0.0)
+    with patch.dict(MANIFEST.datasets, {NAME: entry}, clear=True):
+        yield DataFolder.in_use().path / file.name
+
+
+def left_in(folder):
+    return [path.name for path in folder.rglob("*") if path.is_file() and path.name != ".lock"]
+
+
+def test_a_missing_file_is_downloaded_once(server, target):
+    notices = []
+    first, second = (load(NAME, notify=notices.append) for _ in range(2))
+    assert target.read_bytes() == CONTENT and first.digest == second.digest
+    assert server.requests == len(notices) == 1
+
+
+def test_a_damaged_file_in_the_cache_is_replaced(server, target):
+    load(NAME)
+    target.write_bytes(CONTENT.replace(b"13.6", b"13.7"))
+    load(NAME)
+    assert target.read_bytes() == CONTENT
+
+
+@pytest.mark.parametrize("script", [[503, 429], ["cut", "wrong"], ["pause"]])
+def test_passing_trouble_is_retried(server, target, monkeypatch, script):
+    monkeypatch.setattr(download, "READ_TIMEOUT", 1.0)
+    server.script = list(script)
+    load(NAME)
+    assert target.read_bytes() == CONTENT and server.requests == len(script) + 1
+
+
+@pytest.mark.parametrize(
+    ("step", "requests", "cause"),
+    [
+        (404, 1, "404"),
+        (503, 3, "503"),
+        ("cut", 3, "cut short"),
+        ("wrong", 3, "SHA-256"),
+        ("long", 1, "larger"),
+    ],
+)
+def test_lasting_trouble_leaves_nothing_behind(server, target, tmp_path, step, requests, cause):
+    server.script = [step] * requests
+    with pytest.raises(DataUnavailableError, match=f"{cause}.*COSMOBAMBI_DATA"):
+        load(NAME)
+    assert server.requests == requests and left_in(tmp_path) == []
+    load(NAME)
+    assert target.read_bytes() == CONTENT
+
+
+@pytest.mark.parametrize(
+    ("step", "settings", "cause"),
+    [
+        ("silent", {"CONNECT_TIMEOUT": 0.2}, "no answer"),
+        ("right", {"READ_TIMEOUT": 5.0, "SLOWEST_RATE": -1}, "stalled"),
+    ],
+)
+def test_a_silent_or_crawling_server_is_given_up(server, target, monkeypatch, step, settings, cause):
+    for name, value in settings.items():
+        monkeypatch.setattr(download, name, value)
+    server.script = [step]
+    with pytest.raises(DataUnavailableError, match=cause):
+        load(NAME)
+
+
+def test_a_refused_connection_names_the_address(target, tmp_path):
+    with socket.socket() as unlistening:
+        unlistening.bind(("127.0.0.1", 0))
+        file = pin(unlistening.getsockname()[1])
+        with pytest.raises(DataUnavailableError, match=f"could not download {file.url}"):
+            DataFolder(tmp_path, is_cache=True).provide([file], NAME, print)
+
+
+def test_a_cache_that_cannot_be_written_is_explained(target):
+    target.mkdir(parents=True)
+    with pytest.raises(DataUnavailableError, match=r"cannot write to .*COSMOBAMBI_DATA"):
+        load(NAME)
+
+
+def test_the_users_folder_is_checked_and_never_written(server, target, tmp_path, monkeypatch):
+    own = tmp_path / "own"
+    (own / "bao").mkdir(parents=True)
+    monkeypatch.setenv("COSMOBAMBI_DATA", str(own))
+    with pytest.raises(DataUnavailableError, match=r"table\.txt is missing"):
+        load(NAME)
+    (own / "bao/table.txt").write_bytes(CONTENT.replace(b"13.6", b"13.7"))
+    with pytest.raises(InputError, match="does not match its SHA-256") as refusal:
+        load(NAME)
+    assert not isinstance(refusal.value, DataUnavailableError)
+    (own / "bao/table.txt").write_bytes(CONTENT)
+    assert load(NAME).citations
+    assert server.requests == 0 and sorted(path.name for path in own.rglob("*")) == ["bao", "table.txt"]
+
+
+def test_the_command_lists_fetches_and_verifies(server, target, capsys):
+    def printed(status, *words):
+        assert main(["data", *words]) == status
+        return "".join(capsys.readouterr())
+
+    assert "state: missing" in printed(0, "list") and "arXiv:2503.14738" in printed(0, "list", "DESI_DR2")
+    assert "cosmobambi data fetch" in printed(2, "verify")
+    assert server.requests == 0
+    assert "ready" in printed(0, "fetch") and "ok" in printed(0, "verify")
+    target.write_bytes(CONTENT[:-1])
+    assert "damaged (wrong SHA-256): bao/table.txt" in printed(2, "verify")
+    assert "did you mean desi_dr2" in printed(2, "fetch", "desi_dr")
+    assert "holds no WMAP archive" in printed(2, "verify", "--wmap-archive", str(target.parent))
+
+
+RANK = """
+from cosmobambi.datasets.folder import DataFolder
+from cosmobambi.datasets.manifest import PinnedFile
+DataFolder.in_use().provide([{file!r}], "bao", lambda message: print(message, flush=True))
+"""
+
+
+@pytest.fixture
+def start_rank(server, target):
+    """Starts a process that wants the file, and returns once that has said what it does."""
+    started = []
+
+    def start(doing):
+        command = [sys.executable, "-c", RANK.format(file=pin(server.server_port))]
+        started.append(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True))
+        assert started[-1].stdout.readline().startswith(doing)
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def test_several_ranks_download_once(server, target, start_rank):
+    server.script = ["pause"]
+    ranks = [start_rank("Downloading"), start_rank("Waiting")]
+    server.release.set()
+    assert [rank.wait(30) for rank in ranks] == [0, 0]
+    assert server.requests == 1 and target.read_bytes() == CONTENT
+
+
+def test_ranks_that_waited_share_the_failure(server, target, start_rank):
+    server.script = ["pause", 404]
+    server.pause_ending = b""
+    ranks = [start_rank("Downloading"), start_rank("Waiting")]
+    server.release.set()
+    assert all("404" in rank.communicate(timeout=30)[1] for rank in ranks)
+    assert server.requests == 2
+
+
+def test_a_killed_download_blocks_nobody(server, target, tmp_path, start_rank):
+    server.script = ["pause"]
+    killed = start_rank("Downloading")
+    assert server.paused.wait(30)
+    killed.kill()
+    killed.wait()
+    assert left_in(tmp_path) == []
+    load(NAME)
+    assert target.read_bytes() == CONTENT
+
+
+def test_a_terminal_gets_a_progress_bar(target, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    load(NAME)
+    assert f"{NAME}:   0%|" in capsys.readouterr().err

@@ -1,0 +1,132 @@
+"""What holds for every data set: its needs, its tags, its panels and its SZ term."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cosmobambi.datasets import BUILT_IN
+from cosmobambi.datasets.manifest import MANIFEST
+from cosmobambi.errors import InputError
+from likelihoods import Nuisance, Theory
+from tests.data.support import load, planck_low_l_theory, stored_theory, wild_theories
+
+PINNED = [name for name in BUILT_IN if MANIFEST.datasets[name].archive is None]
+
+
+@pytest.fixture
+def theory(built_in, reference_folder):
+    redshifts = [z for name in ("desi_dr2", "union3") for z in built_in(name).needs.redshifts]
+    return stored_theory(reference_folder, "p1", more_redshifts=redshifts)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", PINNED)
+def test_wild_theory_gives_a_number_or_zero_likelihood(built_in, theory, name):
+    before = built_in(name).log_likelihood(theory)
+    values = [built_in(name).log_likelihood(wild) for wild in wild_theories(theory)]
+    assert all(type(value) is float and value < math.inf for value in values)
+    assert -math.inf in values
+    assert built_in(name).log_likelihood(theory) == before
+
+
+@pytest.mark.parametrize("name", PINNED)
+def test_a_set_reads_no_more_than_it_asks_for(built_in, theory, name):
+    needs = built_in(name).needs
+    z = np.array(needs.redshifts)
+    asked = Theory(
+        params={parameter: theory.params[parameter] for parameter in needs.parameters},
+        **{kind: getattr(theory, kind)[: needs.lmax + 1] for kind in ("tt", "te", "ee", "bb")},
+        **({"k": theory.k, "pk": theory.pk} if needs.kmax else {}),
+        z=z,
+        d_a=theory.angular_diameter_distance(z),
+        h_z=theory.hubble(z),
+    )
+    assert built_in(name).log_likelihood(asked) == built_in(name).log_likelihood(theory)
+
+
+@pytest.mark.parametrize("name", sorted(set(PINNED) - {"hst"}))
+def test_panels_show_a_good_model_near_the_data(built_in, reference_folder, theory, name):
+    if name == "planck_lowl_ee":  # Planck rules out the τ of the 2011 model
+        theory = planck_low_l_theory(reference_folder)
+    panels = built_in(name).panels(theory)
+    pulls = np.concatenate([(panel.measured - panel.predicted) / panel.error for panel in panels])
+    assert 0.3 < np.sqrt(np.mean(pulls**2)) < 2.5
+    assert all(0 < len(panel.x) == len(panel.measured) < 100 for panel in panels)
+
+
+def test_exactly_the_sets_of_one_sky_share_a_tag(built_in):
+    pairs = itertools.combinations(PINNED, 2)
+    assert {(a, b) for a, b in pairs if built_in(a).measures.keys() & built_in(b).measures.keys()} == {
+        *(("wmap7", f"planck_{part}") for part in ("ttteee", "tt", "lowl_tt", "lowl_ee")),
+        ("planck_ttteee", "planck_tt"),
+        ("union2", "union3"),
+    }
+    assert [name for name in PINNED if "tau" in built_in(name).measures] == ["wmap7", "planck_lowl_ee"]
+
+
+@pytest.mark.parametrize("name", ["cbi", "2df", "desi_dr2"])
+def test_a_built_in_file_given_by_path_is_the_same_measurement(built_in, real_data, theory, name):
+    own = load(real_data / MANIFEST.datasets[name].arguments["path"]).likelihood
+    assert own.measures.keys() == built_in(name).measures.keys()
+    assert own.log_likelihood(theory) == built_in(name).log_likelihood(theory)
+
+
+def test_bicep_loads_as_a_users_file(real_data, theory):
+    bicep = load(real_data / "cosmomc/BICEP_20090618.newdat").likelihood
+    assert [(panel.title[-2:], len(panel.x)) for panel in bicep.panels(theory)] == [("EE", 9), ("BB", 9)]
+    assert 5 < -2 * bicep.log_likelihood(theory) < 35
+
+
+def test_approximate_sets_say_so(built_in):
+    assert all(
+        "approximate" in built_in(name).caveat for name in ("wmap7", "planck_lowl_tt", "planck_lowl_ee")
+    )
+
+
+def test_only_wmap_and_acbar_bring_an_sz_amplitude(built_in):
+    with_sz = [name for name in PINNED if "asz" in built_in(name).needs.parameters]
+    assert with_sz == ["wmap7", "acbar"]
+    assert replace(built_in("acbar").nuisance[0], label="") == Nuisance("asz", 0, 2)
+
+
+def test_the_sz_settings_are_honoured(built_in, real_data, theory, tmp_path):
+    def at(dataset, asz):
+        return dataset.likelihood.log_likelihood(replace(theory, params={"asz": asz}))
+
+    doubled = tmp_path / "doubled.dat"
+    np.savetxt(doubled, np.loadtxt(real_data / "cosmomc/WMAP_SZ_VBand.dat") * [1, 2])
+    usual, bare = load("acbar"), load("acbar", sz_scale=0.0)
+    by_scale, by_template = load("acbar", sz_scale=0.56), load("acbar", sz_template=doubled)
+    by_path = load(real_data / "cosmomc/acbar2007_v3_corr.newdat", sz_template=doubled)
+    assert at(usual, 2) != pytest.approx(at(usual, 1), abs=0.01)
+    assert [at(by_scale, 1), at(by_template, 1), at(by_path, 0.28)] == pytest.approx([at(usual, 2)] * 3)
+    assert at(bare, 2) == at(usual, 0) and not bare.likelihood.nuisance
+    assert len({each.digest for each in (usual, bare, by_scale, by_template)}) == 4
+
+
+@pytest.mark.usefixtures("real_data")
+@pytest.mark.parametrize(
+    ("name", "settings", "cause"),
+    [
+        ("hst", {"sz_scale": 1.0}, "hst takes no SZ term"),
+        ("planck_tt", {"sz_scale": 1.0}, "planck_tt takes no SZ term"),
+        ("acbar", {"sz_scale": -1.0}, "cannot be negative"),
+        ("acbr", {}, "did you mean acbar"),
+    ],
+)
+def test_a_bad_entry_names_its_line(name, settings, cause):
+    with pytest.raises(InputError, match=f"test.ini, line 3: .*{cause}"):
+        load(name, **settings)
+
+
+@pytest.mark.usefixtures("real_data")
+@pytest.mark.parametrize(
+    ("ell", "cause"), [(np.arange(2, 900), "1199 rows"), (np.arange(2, 9000, 2), "every")]
+)
+def test_an_sz_template_must_cover_every_multipole(tmp_path, ell, cause):
+    np.savetxt(tmp_path / "sz.dat", np.column_stack([ell, np.ones(len(ell))]))
+    with pytest.raises(InputError, match=f"sz.dat: .*{cause}"):
+        load("wmap7", sz_template=tmp_path / "sz.dat")

@@ -1,0 +1,224 @@
+"""A user's own .newdat, .dataset or BAO table: read rightly, or refused with the cause."""
+
+import math
+import os
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cosmobambi.errors import InputError
+from likelihoods import DataError, read_text
+from likelihoods.formats.tables import MAX_BYTES
+from tests.data.samples import BAO, FILES, NEWDAT, THEORY, score, write
+from tests.data.support import load
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+HOLDER = {name: main for main, files in FILES.items() for name in files}
+
+
+def gaussian(residuals, covariance):
+    return -np.dot(residuals, np.linalg.solve(covariance, residuals)) / 2
+
+
+def test_band_powers_by_hand(tmp_path):
+    f = {ell: (ell + 0.5) / (ell + 1) for ell in range(10, 14)}
+    first = np.log(1200 / (500 * (f[10] + f[11]) + 100)) * 1200
+    residuals = [first, 950 - 500 * (f[12] + f[13]) + 0.5 * f[13], -12 + 5 * (f[10] + f[11])]
+    covariance = [[2500, -200, 0], [-200, 1600, 0], [0, 0, 16]]
+    assert score(write(tmp_path, "own.newdat")) == pytest.approx(gaussian(residuals, covariance))
+
+
+def test_the_calibration_factor_is_an_amplitude(tmp_path):
+    in_mk = NEWDAT.replace("0 1.0 0.0", "0 1000 0.0").replace("1.1e3 50 50 100.0", "1.1e-3 0 0 1e-4")
+    in_mk = in_mk.replace("950.0", "950e-6").replace("-12.0", "-12e-6")
+    in_mk = re.sub(r"(2500|200|1600|16)\.0", r"\1e-12", in_mk)
+    assert score(write(tmp_path, "own.newdat", {"own.newdat": in_mk})) == pytest.approx(
+        score(write(tmp_path, "own.newdat"))
+    )
+
+
+def test_a_galaxy_spectrum_without_q_by_integration_over_the_bias(tmp_path):
+    bias = np.linspace(-5, 10, 3001)[:, None]
+    chi2 = np.sum(((np.array([9e3, 4e3]) - bias * [3750, 1875]) / [900, 500]) ** 2, axis=1)
+    expected = np.log(np.exp(-chi2 / 2).sum() * 0.005 / np.sqrt(2 * np.pi))
+    assert score(write(tmp_path, "own.dataset")) == pytest.approx(expected)
+
+
+def test_a_bao_table_by_hand(tmp_path):
+    c = 299792.458
+    residuals = [13.6 - 2025 / 150, 21.9 - c / 90 / 150, 20.5 - (3400**2 * c / 120) ** (1 / 3) / 150]
+    covariance = [[0.04, -0.02, 0], [-0.02, 0.16, 0], [0, 0, 0.09]]
+    assert score(write(tmp_path, "own_mean.txt")) == pytest.approx(gaussian(residuals, covariance))
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"mine.dat": "0.5 9.2 DA_over_rs 0.1"},
+        {"mine.dat": "0.5 9.2 0.1 da_over_rd"},
+        {"mine.dat": "0.5 9.2 DA_over_rs", "mine_cov.dat": "0.01"},
+    ],
+)
+def test_each_way_to_give_bao_errors(tmp_path, files):
+    write(tmp_path, "own_mean.txt", files)
+    assert score(tmp_path / "mine.dat") == pytest.approx(-2)
+
+
+def test_bao_errors_must_come_exactly_once(tmp_path):
+    write(tmp_path, "own_mean.txt", {"bare.txt": BAO, "own_mean.txt": BAO.replace("_rs", "_rs 0.2")})
+    with pytest.raises(
+        InputError, match=r"fourth column of errors, or put the covariance in .*bare_cov\.txt"
+    ):
+        load(tmp_path / "bare.txt")
+    with pytest.raises(InputError, match="keep one"):
+        load(tmp_path / "own_mean.txt")
+
+
+def replacing(old, new, encoding="utf-8"):
+    return lambda text: text.replace(old, new).encode(encoding)
+
+
+SAVED = {
+    **{
+        code: replacing("\n", "\r\n", code)
+        for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
+    "cr": replacing("\n", "\r"),
+    "cr cr lf": replacing("\n", "\r\r\n"),
+    "tabs": replacing(" ", "\t"),
+    "nbsp": replacing(" ", "\u00a0"),
+    "windows nbsp": replacing(" ", "\u00a0", "cp1252"),
+    "classic mac": lambda text: text.replace(" ", "\u00a0").replace("\n", "\r").encode("mac_roman"),
+    "minus": replacing("-", "\u2212"),
+    "word dash": replacing("-", "\u2013", "cp1252"),
+    "zero width": replacing(" ", " \u200b"),
+    "d exponents": lambda text: re.sub(r"(\d)e", r"\1D", text).encode(),
+    "blank lines and comments": replacing("\n", "  # Zürich, 1;2\n\n", "latin-1"),
+    "no last line end": lambda text: text.rstrip().encode(),
+    "dos end of file": lambda text: text.encode() + b"\x1a",
+}
+
+
+@pytest.mark.parametrize("main", FILES)
+@pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
+def test_any_editors_file_reads_as_the_clean_one(tmp_path, main, save):
+    clean, saved = load(write(tmp_path, main)), load(write(tmp_path / "saved", main, save=save))
+    assert saved.likelihood.log_likelihood(THEORY) == clean.likelihood.log_likelihood(THEORY)
+    assert saved.digest == clean.digest
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [("windows/own_3", "0.5", "0.6"), ("own.dataset", "= F", "= T"), ("own_cov.txt", "0.16", "0.17")],
+)
+def test_the_digest_follows_every_file(tmp_path, name, old, new):
+    main = HOLDER[name]
+    edited = {name: FILES[main][name].replace(old, new)}
+    assert load(write(tmp_path, main)).digest != load(write(tmp_path, main, edited)).digest
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "cause"),
+    [
+        ("own.newdat", "2   #", "0   #", "own.newdat, line 12: likelihood type 0 is not supported"),
+        ("own.newdat", "0 0.0 0.0", "2 5.0 0.1", "line 11: beam flag 2"),
+        ("own.newdat", "950.0", "950,0", "line 15: write decimal points"),
+        ("own.newdat", "950.0", "nan", "line 15: 'nan' is not a number"),
+        ("own.newdat", "12 13 0", "12 13", "line 15: expected index"),
+        ("own.newdat", "0 1.0 0.0", "1 1.0 4", "line 10: the calibration error is a fraction"),
+        ("own.newdat", "\n1 2\n", "\n1 3\n", "line 4: the last TT band must be"),
+        ("own.newdat", "2 0 0 0 1 0", "900 0 0 0 1 0", "line 2: a band count must be .* to 500"),
+        ("own.newdat", "TE\n", "EE\n", "line 18: expected the label TE"),
+        ("own.newdat", "1.0 -0.1\n", "", "line 17: expected row 2 of the TT correlation matrix"),
+        ("own.newdat", "0.0 0.0 16.0\n", "", "ends before row 3 of the covariance"),
+        ("own.newdat", "2500.0 -200.0", "2500.0 0.0", "not symmetric"),
+        ("own.newdat", "1600.0", "1.0", "not positive definite"),
+        ("own.newdat", "100.0 10", "-2e3 10", "power plus its offset must be positive"),
+        ("own.newdat", "own_", "other_", "other_1: no such file"),
+        ("windows/own_1", "11 ", "10 ", "own_1: the first column must be whole, rising"),
+        ("windows/own_1", "11 ", "1e9 ", "up to 20000"),
+        ("windows/own_1", "0.5", "0,5", "own_1, line 2: write decimal points"),
+        ("windows/own_2", " -0.1", "", "own_2, line 2: expected as many numbers"),
+        ("windows/own_3", " 0 0\n", "\n", "own_3: a TE window has the columns"),
+        ("windows/own_3", "0.5", "0", "own_3: the window is zero"),
+        (
+            "own.dataset",
+            "name",
+            "zerowindowfxn_file",
+            "line 1: the key 'zerowindowfxn_file' is not supported",
+        ),
+        ("own.dataset", "Q_marge", "Q_merge", "line 5: .*did you mean Q_marge"),
+        ("own.dataset", "name = own", "q_marge = T", "line 5: Q_marge is already set on line 1"),
+        ("own.dataset", "name = own", "Ag = 1,4", "line 1: .*decimal point"),
+        ("own.dataset", "= F", "= maybe", "line 5: Q_marge must be T or F"),
+        ("own.dataset", "use = 2", "use = 4", "line 4: max_mpk_points_use must be"),
+        ("own.dataset", "windows_file = windows.txt", "", "windows_file is missing"),
+        ("own.dataset", "full = 3", "full = 2", "power.txt: .*promises 2 rows, but the file has more"),
+        ("power.txt", " 900 ", " -900 ", "positive, finite error"),
+        ("k.txt", "0.02", "0.2", "k.txt: the wavenumbers must rise"),
+        ("k.txt", "4e-2\n0.08", "40\n80", "the limit is 3.65"),
+        ("windows.txt", "0 0 0.5 0.5\n", "", "windows.txt: .*3 rows of 4 numbers, but is 2 × 4"),
+        ("own_mean.txt", "DV_over_rs", "f_sigma8", "line 4: the quantity 'f_sigma8' is not supported"),
+        ("own_mean.txt", "13.6", "13,6", "line 2: write decimal points"),
+        ("own_mean.txt", "1.0 ", "-1.0 ", "line 4: the redshift must be"),
+        ("own_mean.txt", "0.5 21.9 DH_over_rs\n", "", "own_cov.txt: .*2 rows of 2 numbers, but is 3 × 3"),
+        ("own_cov.txt", "0.16", "inf", "own_cov.txt, line 2: 'inf' is not a number"),
+    ],
+)
+def test_a_flaw_is_refused_by_name(tmp_path, name, old, new, cause):
+    main = HOLDER[name]
+    with pytest.raises(InputError, match=cause):
+        load(write(tmp_path, main, {name: FILES[main][name].replace(old, new)}))
+
+
+def test_what_is_no_text_file_is_refused(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "sheet").write_bytes(b"PK\x03\x04\x14\x00\x00\x00\x08\x00")
+    (tmp_path / "cut").write_bytes("1 2".encode("utf-16")[:-1])
+    with (tmp_path / "huge").open("wb") as file:
+        file.truncate(MAX_BYTES + 1)
+    causes = {"pipe": "a pipe", "sheet": "binary", "cut": "cut short", "huge": "limit", ".": "a folder"}
+    for name, cause in (causes | {"absent": "no such file", "x" * 300: "cannot be read"}).items():
+        with pytest.raises(DataError, match=cause):
+            read_text(tmp_path / name, max_bytes=MAX_BYTES)
+
+
+def assert_value_or_refusal(path):
+    try:
+        likelihood = load(path).likelihood
+    except InputError as error:
+        assert str(path.parent) in str(error)
+        return
+    # An edit may ask for multipoles or redshifts that the small theory lacks.
+    if likelihood.needs.lmax < len(THEORY.tt) and set(likelihood.needs.redshifts) <= set(THEORY.z):
+        assert likelihood.log_likelihood(THEORY) < math.inf
+
+
+WORDS = st.one_of(
+    st.sampled_from(
+        ["", "0", "1", "2", "-1", "T", "1e308", "-1e308", "1e-320", "1e999", "nan", "\n", "#", "="]
+    ),
+    st.floats().map(repr),
+    st.text(max_size=4),
+)
+
+
+@pytest.mark.parametrize("name", HOLDER)
+@given(edits=st.lists(st.tuples(st.integers(0, 200), WORDS), min_size=1, max_size=3))
+def test_any_edit_gives_a_value_or_our_own_error(tmp_path_factory, name, edits):
+    pieces = re.split(r"(\s+)", FILES[HOLDER[name]][name])
+    for place, word in edits:
+        pieces[place % len(pieces)] = word
+    folder = tmp_path_factory.getbasetemp() / "edited"
+    assert_value_or_refusal(write(folder, HOLDER[name], {name: "".join(pieces)}))
+
+
+@pytest.mark.parametrize("name", [*FILES, "windows/own_1", "power.txt"])
+@given(kept=st.integers(0, 250), tail=st.binary(max_size=20))
+def test_any_bytes_give_a_value_or_our_own_error(tmp_path_factory, name, kept, tail):
+    content = FILES[HOLDER[name]][name].encode()[:kept] + tail
+    assert_value_or_refusal(write(tmp_path_factory.getbasetemp() / "garbled", HOLDER[name], {name: content}))
