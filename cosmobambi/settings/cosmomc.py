@@ -25,7 +25,7 @@ _ONLY: dict[str, tuple[bool | int, str]] = {
     "use_clusters": (False, "add it to likelihoods as a Python function"),
     "use_lya": (False, "add it to likelihoods as a Python class"),
     "use_bbn": (False, "use prior[ombh2] = mean sd"),
-    "use_min_zre": (0, "use limits[zrei] = min inf"),
+    "use_min_zre": (0, "sample param[zrei] = min max in place of tau"),
     "use_age_tophat_prior": (True, "use limits[age] = min max"),
 }
 _TRANSLATED = (

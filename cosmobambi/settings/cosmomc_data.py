@@ -72,7 +72,7 @@ def _built_in(name: str, entry: Entry, notices: list[str], what: str) -> Likelih
 
 
 def _cmb_set(entry: Entry, notices: list[str]) -> LikelihoodSetting:
-    if entry.value.upper() != "WMAP":
+    if syntax.unquoted(entry.value).upper() != "WMAP":
         return _data_file(entry, "cmb", notices)
     what = "an approximation from WMAP7's published tables; `likelihoods = wmap7_official` is NASA's own"
     return _built_in("wmap7", entry, notices, what)

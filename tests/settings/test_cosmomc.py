@@ -132,3 +132,8 @@ def test_our_keys_override_cosmomcs(stock, tmp_path):
 def test_what_we_lack_is_refused_by_name(stock, overrides, named):
     with pytest.raises(InputError, match=named):
         stock(*overrides)
+
+
+def test_quoted_values_read_as_plain_ones(stock):
+    quoted = ['cmb_dataset1="WMAP"', 'cmb_dataset_SZ1="data/WMAP_SZ_VBand.dat"', 'use_CMB="T"', 'action="0"']
+    assert data(stock(*quoted)) == data(stock())

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+from cosmobambi.cosmology import build_model
 from cosmobambi.settings import read_settings
 from cosmobambi.shipped import INI_FOLDER
 from tests.settings.inis import assert_reads_back
@@ -57,3 +58,18 @@ def test_distances_alone_sample_h0_with_the_bbn_prior():
     parameters = read_settings(INI_FOLDER / "desi_union3_w0wa.ini").parameters
     assert {name for name, item in parameters.items() if item.prior} == {"ombh2", "omch2", "H0", "w", "wa"}
     assert (parameters["ombh2"].prior.mean, parameters["ombh2"].prior.sd) == (0.02218, 0.00055)
+
+
+@pytest.mark.parametrize(
+    "ini", [ini for ini in ANALYSES if ini.stem != "offline"], ids=lambda path: path.stem
+)
+def test_each_makes_a_model_without_a_warning(ini, real_data):
+    settings = read_settings(ini)
+    model = build_model(settings, print)
+    assert {name for name, item in settings.parameters.items() if item.prior} <= set(model.problem.names)
+    assert model.warnings == ()
+
+
+def test_the_shared_priors_serve_any_data(real_data):
+    model = build_model(read_settings(INI_FOLDER / "common.ini", ["likelihoods=hst"]), print)
+    assert "asz" not in model.problem.names
