@@ -31,6 +31,14 @@ class Options:
     nlive: int = _option(1000, int, least=10, most=100_000)
     efr: float = _option(0.5, float, least=1e-4, most=1)
     tol: float = _option(0.5, float, least=1e-6, most=100)
+    # The paper's method, and follow-up runs
+    updInt: int = _option(2000, int, least=50, most=100_000)
+    net_nodes: int = _option(50, int, least=2, most=500)
+    net_tol: float = _option(0.5, float, least=1e-3, most=10)
+    net_range: float = _option(100.0, float, least=1e-3)
+    net_rate: float = _option(0.1, float, least=1e-6, most=1)
+    net_stop: str = _option("correlation", str, choices=("correlation", "likelihood", "posterior"))
+    followup_box: float | None = _option(None, float, least=0.1, most=100)
 
     def __post_init__(self) -> None:
         for option in fields(self):

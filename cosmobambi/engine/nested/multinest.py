@@ -41,7 +41,8 @@ class Job:
     nlive: int
     efr: float
     tol: float = 0.5
-    seed: tuple[int, ...]
+    seed: int
+    """Rank r draws from seed + r."""
     parallel: bool = False
     """All ranks of the MPI job run it together."""
     basename: str = ""
@@ -75,7 +76,7 @@ def explore(
             raise OutOfCallsError
         return log_likelihood(u)
 
-    job = Job(n_dim=n_dim, nlive=nlive, efr=efr, seed=(seed,))
+    job = Job(n_dim=n_dim, nlive=nlive, efr=efr, seed=scattered(seed))
     outcome = nest(counted, job)
     assert outcome.points is not None
     return exploration(outcome.points, job, n_calls=outcome.n_calls, finished=not outcome.out_of_calls)
@@ -111,7 +112,7 @@ def nest(log_likelihood: CubeLikelihood, job: Job) -> Outcome:
             binding.run(
                 callbacks.log_likelihood, None, width, n_params=width + 1, dump_callback=callbacks.dump,
                 n_live_points=job.nlive, sampling_efficiency=job.efr, evidence_tolerance=job.tol,
-                importance_nested_sampling=bool(job.basename), multimodal=False, seed=_small_seed(job.seed),
+                importance_nested_sampling=bool(job.basename), multimodal=False, seed=job.seed % _N_SEEDS,
                 outputfiles_basename=job.basename, write_output=bool(job.basename), resume=bool(job.basename),
                 max_iter=job.max_iter, n_iter_before_update=_NEVER, use_MPI=job.parallel,
             )  # fmt: skip
@@ -150,10 +151,15 @@ class _Callbacks:
         self.n_calls += 1
         if log_l > FLOOR:
             return log_l
-        return _OUTSIDE if math.isnan(log_l) else FLOOR * (1 + cube[0])
+        return _OUTSIDE if math.isnan(log_l) else _floor(cube[: self.width])
 
     def dump(self, _n: int, _nlive: int, _n_params: int, _live: Array, posterior: Array, *_: Any) -> None:
         self.points = posterior[posterior[:, -2] < _DRAIN, :-1]
+
+
+def _floor(u: list[float]) -> float:
+    """It rises to the cube's centre: MultiNest draws too often from an ellipsoid that crosses a face."""
+    return FLOOR * (1 + sum((each - 0.5) ** 2 for each in u) / len(u))
 
 
 @contextlib.contextmanager
@@ -179,9 +185,9 @@ def _signals_kept(binding: Any, callbacks: _Callbacks) -> Iterator[None]:
         sys.unraisablehook = usual_hook
 
 
-def _small_seed(seed: tuple[int, ...]) -> int:
-    """Seeds wrap at 31328 and rank r adds r, so neighbouring seeds are scattered first."""
-    return int(np.random.SeedSequence(seed).generate_state(1)[0]) % _N_SEEDS
+def scattered(seed: int) -> int:
+    """One of MultiNest's few seeds. A run uses many in a row, so neighbours must land far apart."""
+    return int(np.random.SeedSequence(seed).generate_state(1)[0])
 
 
 @functools.cache
