@@ -30,7 +30,9 @@ _MEAN_MOMENTUM = 3.15137
 
 # Integrals run over u = √(a + a_eq), in which 1/(a²H) is nearly constant until dark energy sets in.
 _A_EQUALITY = 3e-4
-_U_FIRST, _U_TODAY = math.sqrt(_A_EQUALITY), math.sqrt(1 + _A_EQUALITY)
+_A_FIRST = 1e-8
+"""Where CosmoMC starts the sound horizon."""
+_U_FIRST, _U_TODAY = math.sqrt(_A_FIRST + _A_EQUALITY), math.sqrt(1 + _A_EQUALITY)
 _N_EARLY, _N_LATE = 6, 18
 _TOLERANCE = 2e-6
 _MAX_STEPS = 40

@@ -79,27 +79,21 @@ def try_setting(name: str, value: Any, models: Mapping[str, Any]) -> None:
 
 
 @contextmanager
-def _calling(target: int) -> Iterator[Any]:
+def _calling() -> Iterator[Any]:
     camb = _camb()
     errors = camb.baseconfig
-    usual, camb.config.AccuracyTarget = camb.config.AccuracyTarget, target
     try:
         yield camb
     except (errors.CAMBError, errors.CAMBValueError, errors.CAMBFortranError) as error:
         raise FailedCallError("CAMB: " + " ".join(str(error).split())) from None
-    finally:
-        camb.config.AccuracyTarget = usual
 
 
 class Solution:
     """CAMB's background and, if wanted, its transfer functions, for one set of slow parameters."""
 
-    def __init__(
-        self, keywords: Mapping[str, Any], *, theta: tuple[float, float] | None, target: int
-    ) -> None:
+    def __init__(self, keywords: Mapping[str, Any], theta: tuple[float, float] | None) -> None:
         """`theta` is 100 θ_MC and dH0/dθ, with which the H0 among the keywords is refined."""
-        self._target = target
-        with _calling(target) as camb:
+        with _calling() as camb:
             params = camb.set_params(**keywords)
             if theta is not None:
                 _refine_hubble(params, *theta)
@@ -126,7 +120,7 @@ class Solution:
         return self._results.angular_diameter_distance(z), self._results.hubble_parameter(z)
 
     def apply_primordial(self, keywords: Mapping[str, Any]) -> None:
-        with _calling(self._target):
+        with _calling():
             self._results.Params.InitPower.set_params(**keywords)
             self._results.power_spectra_from_transfer(silent=True)
 
@@ -138,7 +132,7 @@ class Solution:
 
     def matter_power(self) -> tuple[Array, Array]:
         """k in h/Mpc, and a row of linear P(k) for each redshift, rising."""
-        with _calling(self._target):
+        with _calling():
             k, _, power = self._results.get_linear_matter_power_spectrum()
         return k, power
 

@@ -21,12 +21,7 @@ _Fields = tuple[dict[str, float], dict[str, Any]]
 """Derived parameters, and fields of the theory record."""
 
 _PRIMORDIAL_SETTINGS = ("pivot_scalar", "pivot_tensor", "parameterization")
-_LEAST_LMAX = 1000
-"""Lensing and σ8 need small scales, whatever the data see."""
-
-# CAMB builds the non-linear correction to lensing into the transfer functions. It gets the primordial
-# spectrum that the CMB measures at each τ (Planck 2018 VI, table 2), never that of some earlier point.
-_MEASURED_AMPLITUDE, _MEASURED_TILT, _USUAL_TAU = 1.884e-9, 0.965, 0.055
+_USUAL_TAU = 0.055
 
 
 class _Last(Generic[_T]):
@@ -55,6 +50,7 @@ class Calculator:
         self._slow = [name for name in request.names if name not in PRIMORDIAL]
         self._primordial = [name for name in request.names if name in PRIMORDIAL]
         self._z = _read_only(np.array(request.needs.redshifts, dtype=float))
+        self._lmax = min(request.lmax, accuracy.tail_above or request.lmax)
         self._last_slow: _Last[tuple[boltzmann.Solution, _Fields]] = _Last()
         self._last_powers: _Last[_Fields] = _Last()
 
@@ -70,12 +66,14 @@ class Calculator:
 
     def _solve(self, values: _Values) -> tuple[boltzmann.Solution, _Fields]:
         _check_ranges(values, self._slow)
-        keywords = self._keywords(values)
+        keywords: dict[str, Any] = {"mnu": 0.0, **{name: values[name] for name in self._slow}}
         theta = None
         if "theta" in keywords:
             keywords["H0"], slope = self._hubble(values)
             theta = keywords.pop("theta"), slope
-        solution = boltzmann.Solution(keywords, theta=theta, target=self._accuracy.target)
+        if values["w"] != -1 or values["wa"] != 0:
+            keywords["dark_energy_model"] = "ppf"
+        solution = boltzmann.Solution(keywords | self._settings(values, keywords["H0"] / 100), theta)
         derived = solution.derived()
         d_a, h_z = solution.distances(self._z)
         spectra.check_positive("background", np.r_[derived["age"], derived["rdrag"], h_z, d_a[self._z > 0]])
@@ -88,45 +86,55 @@ class Calculator:
             raise FailedCallError(f"no H0 within its limits gives theta = {values['theta']:g}")
         return float(100 * h), float(0.1 * h / (expansion.theta(1.001 * h) - expansion.theta(h)))
 
-    def _keywords(self, values: _Values) -> dict[str, Any]:
-        request = self._request
-        keywords: dict[str, Any] = {"mnu": 0.0, **{name: values[name] for name in self._slow}}
-        if values["w"] != -1 or values["wa"] != 0:
-            keywords["dark_energy_model"] = "ppf"
+    def _settings(self, values: _Values, h: float) -> dict[str, Any]:
+        request, accuracy = self._request, self._accuracy
         if not request.perturbations:
-            kept = {k: v for k, v in request.settings.items() if k not in boltzmann.PERTURBATION_SETTINGS}
-            return keywords | kept
-        kmax = max(request.needs.kmax * self._most_h(values), self._accuracy.least_kmax)
-        keywords |= {"redshifts": request.needs.pk_redshifts[::-1], "kmax": kmax, "silent": True}
-        keywords |= {"WantCls": bool(request.lmax), "WantTensors": request.tensors}
-        keywords |= {**self._accuracy.settings, **request.settings, "lmax": max(request.lmax, _LEAST_LMAX)}
-        amplitude = _MEASURED_AMPLITUDE * math.exp(2 * min(values.get("tau", _USUAL_TAU), 0.5))
-        return keywords | {"As": amplitude, "ns": _MEASURED_TILT, "pivot_scalar": 0.05}
-
-    def _most_h(self, values: _Values) -> float:
-        return 1.002 * float(self._background.expansion(values)[1])
+            return {k: v for k, v in request.settings.items() if k not in boltzmann.PERTURBATION_SETTINGS}
+        chosen = {"nonlinear": request.non_linear, **accuracy.settings, **request.settings}
+        return chosen | {
+            "WantCls": bool(request.lmax),
+            "WantTensors": request.tensors,
+            "lmax": max(self._lmax, accuracy.least_lmax),
+            "kmax": max(request.needs.kmax * h, chosen.get("kmax", accuracy.least_kmax)),
+            "redshifts": request.needs.pk_redshifts[::-1],
+            "silent": True,
+            **_measured_primordial(values.get("tau", _USUAL_TAU)),
+        }
 
     def _powers(self, solution: boltzmann.Solution, values: _Values, derived: _Values) -> _Fields:
+        solution.apply_primordial(self._primordial_keywords(values))
+        k, power = solution.matter_power()
+        spectra.check_positive("matter power spectrum", power)
+        by_redshift = dict(zip(self._request.needs.pk_redshifts, _read_only(power), strict=True))
+        sigma8 = spectra.sigma8(k, by_redshift[0.0])
+        amplitudes = {"sigma8": sigma8, "S8": sigma8 * math.sqrt(derived["omegam"] / 0.3)}
+        return amplitudes, {"k": _read_only(k), "pk": by_redshift, **self._cmb(solution)}
+
+    def _primordial_keywords(self, values: _Values) -> dict[str, Any]:
         _check_ranges(values, self._primordial)
-        request = self._request
         keywords = {name: values[name] for name in self._primordial}
         if "logA" in keywords:
             keywords["As"] = 1e-10 * math.exp(keywords.pop("logA"))
-        solution.apply_primordial(
-            keywords | {k: v for k, v in request.settings.items() if k in _PRIMORDIAL_SETTINGS}
-        )
-        k, power = solution.matter_power()
-        spectra.check_positive("matter power spectrum", power)
-        fields = {
-            "k": _read_only(k),
-            "pk": dict(zip(request.needs.pk_redshifts, _read_only(power), strict=True)),
-        }
-        if request.lmax:
-            cmb = solution.spectra(request.lmax)
-            spectra.check_spectra(cmb)
-            fields |= dict(zip(("tt", "te", "ee", "bb"), _read_only(cmb), strict=True))
-        sigma8 = spectra.sigma8(k, power[0])
-        return {"sigma8": sigma8, "S8": sigma8 * math.sqrt(derived["omegam"] / 0.3)}, fields
+        if not self._request.tensors:
+            keywords.pop("r", None)
+        return keywords | {k: v for k, v in self._request.settings.items() if k in _PRIMORDIAL_SETTINGS}
+
+    def _cmb(self, solution: boltzmann.Solution) -> dict[str, Array]:
+        if not self._lmax:
+            return {}
+        computed = solution.spectra(self._lmax)
+        spectra.check_spectra(computed)
+        whole = _read_only(spectra.with_tail(computed, self._request.lmax))
+        return dict(zip(("tt", "te", "ee", "bb"), whole, strict=True))
+
+
+def _measured_primordial(tau: float) -> dict[str, float]:
+    """The spectrum that the CMB measures at this τ (Planck 2018 VI, table 2).
+
+    CAMB builds the non-linear correction to lensing into the transfer functions, which then serve other
+    primordial spectra too. Made with this one, they do not depend on which point came first.
+    """
+    return {"As": 1.884e-9 * math.exp(2 * min(tau, 0.5)), "ns": 0.965, "pivot_scalar": 0.05}
 
 
 def _check_ranges(values: _Values, names: list[str]) -> None:

@@ -1,20 +1,22 @@
 """Puts the parameters, the theory and the data together as the engine's `Problem`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cosmobambi.cosmology import description
-from cosmobambi.cosmology.accuracy import CAMB_DEFAULT, CAMB_NON_LINEAR
+from cosmobambi.cosmology.accuracy import ROUGH_ERROR, Accuracy, choose_accuracy
 from cosmobambi.cosmology.calculator import Calculator
 from cosmobambi.cosmology.catalogue import PRIMORDIAL
 from cosmobambi.cosmology.cut import Background, PriorCut, resolved_limits
 from cosmobambi.cosmology.parameters import ParameterSpace
 from cosmobambi.cosmology.physics import Physics, resolve_physics
+from cosmobambi.cosmology.request import Request
 from cosmobambi.cosmology.scoring import Scorer
 from cosmobambi.cosmology.terms import Term, load_terms
 from cosmobambi.engine.arrays import Array
-from cosmobambi.engine.problem import Parameter, Problem
+from cosmobambi.engine.problem import Parameter, Problem, RoughLikelihood
 from cosmobambi.engine.result import Description
+from cosmobambi.errors import FailedCallError
 from cosmobambi.settings.schema import Settings
 from cosmobambi.sibling import likelihoods
 
@@ -41,18 +43,21 @@ def build_model(settings: Settings, notify: Callable[[str], None]) -> Model:
     physics = resolve_physics(settings, terms)
     space, request = physics.space, physics.request
     limits = resolved_limits(settings.limits, space, cosmological=request is not None)
-    background = calculator = accuracy = None
-    if request is not None:
-        background = Background(request.n_massive, limits)
-        accuracy = CAMB_NON_LINEAR if request.non_linear else CAMB_DEFAULT
-        calculator = Calculator(request, accuracy, background)
-    scorer = Scorer(space, terms, calculator, request.derived if request else ())
-    cut = PriorCut(space, limits, background)
+    background = Background(request.n_massive, limits) if request else None
+    accuracy, rough_accuracy = _accuracies(request, terms)
+
+    def scorer_at(level: Accuracy | None) -> Scorer:
+        if request and level and background:
+            return Scorer(space, terms, Calculator(request, level, background), request.derived)
+        return Scorer(space, terms, None, ())
+
+    scorer, cut = scorer_at(accuracy), PriorCut(space, limits, background)
     problem = Problem(
         parameters=_parameters(physics),
         log_likelihood=scorer,
         derived=scorer.derived_names,
         allowed=cut if limits else None,
+        rough=_rough(scorer_at(rough_accuracy), scorer) if rough_accuracy else None,
         likelihood_identity=description.likelihood_identity(settings, physics, terms, accuracy),
         cut_identity=cut.identity(),
     )
@@ -65,6 +70,24 @@ def build_model(settings: Settings, notify: Callable[[str], None]) -> Model:
         scorer=scorer,
         cut=cut,
     )
+
+
+def _accuracies(request: Request | None, terms: Sequence[Term]) -> tuple[Accuracy | None, Accuracy | None]:
+    if request is None:
+        return None, None
+    data = [term.likelihood for term in terms if not term.is_users_code]
+    return choose_accuracy(request, data, [term.likelihood for term in terms if term.is_users_code])
+
+
+def _rough(rough: Scorer, exact: Scorer) -> RoughLikelihood:
+    def log_likelihood(x: Array) -> tuple[float, Array]:
+        """Rough settings alone must not make a point a failure."""
+        try:
+            return rough(x)
+        except FailedCallError:
+            return exact(x)
+
+    return RoughLikelihood(log_likelihood, ROUGH_ERROR)
 
 
 def _parameters(physics: Physics) -> tuple[Parameter, ...]:

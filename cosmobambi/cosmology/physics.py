@@ -9,6 +9,7 @@ from cosmobambi.cosmology.catalogue import (
     COSMOLOGICAL,
     DEFAULTS,
     DERIVED,
+    PRIMORDIAL,
 )
 from cosmobambi.cosmology.cut import FROM_BACKGROUND
 from cosmobambi.cosmology.parameters import (
@@ -24,6 +25,7 @@ from cosmobambi.cosmology.request import (
     Request,
     checked_camb_settings,
     needs_perturbations,
+    needs_reionisation,
     refuse_unsupported,
 )
 from cosmobambi.cosmology.terms import Term
@@ -80,21 +82,29 @@ def _with_theory(settings: Settings, terms: Sequence[Term], declared: _Declared,
         require(declared, _inputs(term, declared), term.origin, term.name)
     require(declared, ("ombh2", "omch2", "theta"), settings.source, "the prior cut")
     space = ParameterSpace(declared, DEFAULTS)
+    needs = likelihoods.Needs.union(term.likelihood.needs for term in terms)
+    for_camb = {*COSMOLOGICAL, *numeric} - _unnoticed(needs)
     request = Request(
-        needs=likelihoods.Needs.union(term.likelihood.needs for term in terms),
-        names=tuple(name for name in declared if name in COSMOLOGICAL or name in numeric),
+        needs=needs,
+        names=tuple(name for name in declared if name in for_camb),
         settings={name: each.value for name, each in camb.items()},
-        tensors=space.departs("r"),
+        tensors=bool(needs.lmax) and space.departs("r"),
     )
     _check_combinations(camb, terms, space, request)
     return Physics(space, request)
+
+
+def _unnoticed(needs: likelihoods.Needs) -> set[str]:
+    """CAMB is not given these, so that it cannot fail on a value that the data ignore."""
+    reionisation = () if needs_reionisation(needs) else ("tau", "zrei", "deltazrei")
+    return {*reionisation, *(() if needs_perturbations(needs) else PRIMORDIAL)}
 
 
 def _inputs(term: Term, declared: _Declared) -> list[str]:
     """The parameters without which this likelihood's theory is not defined."""
     needs = term.likelihood.needs
     background = ["ombh2", "omch2", "theta"] if _needs_theory(term, declared) else []
-    reionisation = ["tau"] if needs.lmax or "zrei" in needs.parameters else []
+    reionisation = ["tau"] if needs_reionisation(needs) else []
     return background + reionisation + (["ns", "logA"] if needs_perturbations(needs) else [])
 
 

@@ -47,7 +47,7 @@ _POSITIVE = ("Boost", "_boost", "pivot_scalar", "pivot_tensor", "kmax", "max_eta
 class Request:
     needs: likelihoods.Needs
     names: tuple[str, ...]
-    """The parameters that go to CAMB, sampled or fixed."""
+    """The parameters that go to CAMB, sampled or fixed. The data would not notice any others."""
     settings: Mapping[str, Any] = field(default_factory=dict)
     """The other `camb[...]` keys."""
     tensors: bool = False
@@ -80,9 +80,13 @@ class Request:
     @cached_property
     def derived(self) -> tuple[str, ...]:
         absent = {*self.names, *(() if self.perturbations else FROM_MATTER_POWER)}
-        if "tau" not in self.names or not (self.needs.lmax or "zrei" in self.needs.parameters):
+        if "tau" not in self.names:
             absent.add("zrei")
         return tuple(name for name in DERIVED if name not in absent)
+
+
+def needs_reionisation(needs: likelihoods.Needs) -> bool:
+    return bool(needs.lmax or "zrei" in needs.parameters)
 
 
 def needs_perturbations(needs: likelihoods.Needs) -> bool:

@@ -1,4 +1,4 @@
-"""Checks on what CAMB returns, and σ8."""
+"""Checks on the spectra that CAMB returns, and what is made from them."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -7,6 +7,7 @@ from cosmobambi.engine.arrays import Array
 from cosmobambi.errors import FailedCallError
 
 _SPIKE_RANGE, _SPIKE_STEP, _SPIKE_BEND = slice(15, 200), 5, 0.7
+_ACOUSTIC_PERIOD = 300
 _LOG_K = np.linspace(np.log(1e-3), np.log(10.0), 600)
 _TOP_HAT = 3 * (np.sin(_KR := 8 * np.exp(_LOG_K)) - _KR * np.cos(_KR)) / _KR**3
 _SIGMA8_WEIGHTS = np.exp(3 * _LOG_K) * _TOP_HAT**2 * (_LOG_K[1] - _LOG_K[0]) / (2 * np.pi**2)
@@ -31,6 +32,16 @@ def check_spectra(spectra: Array) -> None:
 def check_positive(name: str, values: Array | float) -> None:
     if not np.all(np.isfinite(values) & (values > 0)):
         raise FailedCallError(f"CAMB's {name} is not finite and positive")
+
+
+def with_tail(spectra: Array, lmax: int) -> Array:
+    """Continued to `lmax` by repeating the last acoustic period, damped each time as TT last was."""
+    missing, period = lmax + 1 - spectra.shape[1], _ACOUSTIC_PERIOD
+    if not missing:
+        return spectra
+    damping = min(spectra[0, -period:].sum() / spectra[0, -2 * period : -period].sum(), 1)
+    repeats, places = np.divmod(np.arange(missing), period)
+    return np.hstack([spectra, spectra[:, places - period] * damping ** (repeats + 1)])
 
 
 def sigma8(k: Array, power: Array) -> float:
