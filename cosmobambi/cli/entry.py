@@ -8,11 +8,12 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from cosmobambi import __version__
 from cosmobambi.cli.streams import forgiving_streams, silence
 from cosmobambi.engine.mpi import is_root
+from cosmobambi.engine.stop import SIGNALS
 from cosmobambi.errors import CosmobambiError, StoppedError
 
 COMMANDS = {
@@ -38,11 +39,11 @@ exit status:
 _GRACE_SECONDS = 1.0
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def exit_status(words: list[str]) -> int:
     with forgiving_streams():
         try:
-            with _sigterm_as_interrupt():
-                return _dispatch(list(sys.argv[1:] if argv is None else argv))
+            with _signals_as_interrupts():
+                return _dispatch(words)
         except KeyboardInterrupt:
             return _fail(StoppedError("stopped by a signal. Give the same command again to go on."))
         except CosmobambiError as error:
@@ -97,13 +98,22 @@ def _fail(error: CosmobambiError) -> int:
 
 
 @contextlib.contextmanager
-def _sigterm_as_interrupt() -> Iterator[None]:
+def _signals_as_interrupts() -> Iterator[None]:
     """For the time before and after the engine has its own handlers."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    earlier = {number: signal.signal(number, _interrupt) for number in SIGNALS}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, earlier or signal.SIG_DFL)
+        for number, handler in earlier.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+class _Interrupt(KeyboardInterrupt):
+    """A plain KeyboardInterrupt that passed through `exec` makes Python die of SIGINT, even once caught."""
+
+
+def _interrupt(_number: int, _frame: object) -> None:
+    raise _Interrupt

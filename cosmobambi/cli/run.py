@@ -5,8 +5,9 @@ import time
 from pathlib import Path
 
 from cosmobambi.cli.entry import COMMANDS
-from cosmobambi.engine.mpi import is_root
-from cosmobambi.errors import CosmobambiError, DataUnavailableError, InputError
+from cosmobambi.engine import stop
+from cosmobambi.engine.mpi import is_root, world
+from cosmobambi.errors import CosmobambiError, DataUnavailableError, InputError, StoppedError
 
 MAIN_INI = "ini/lcdm_all.ini"
 OFFLINE_INI = "ini/offline.ini"
@@ -25,15 +26,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    ini, overrides = _sorted_out(arguments.words)
+    # Signals wait while libraries load. Among several ranks they go on waiting, until the engine can stop
+    # all together: a rank that left on its own would crash the others or leave them waiting for ever.
+    with stop.deferred_signals():
+        ini, overrides = _sorted_out(arguments.words)
+        if world().size > 1:
+            return _run_or_fall_back(ini, overrides, arguments.fresh)
+        stop.check()
+    return _run_or_fall_back(ini, overrides, arguments.fresh)
+
+
+def _run_or_fall_back(ini: str | None, overrides: list[str], fresh: bool) -> int:
     try:
-        return _run(ini or MAIN_INI, overrides, arguments.fresh)
+        return _run(ini or MAIN_INI, overrides, fresh)
     except DataUnavailableError as error:
         if ini is not None:
             raise
         if is_root():
             print(f"{error}\n\nThe real data cannot be had: running {OFFLINE_INI}, on SIMULATED data.\n")
-    return _run(OFFLINE_INI, overrides, arguments.fresh)
+    return _run(OFFLINE_INI, overrides, fresh)
 
 
 def _sorted_out(words: list[str]) -> tuple[str | None, list[str]]:
@@ -83,6 +94,8 @@ def _run(ini: str, overrides: list[str], fresh: bool) -> int:
         result, _ = run_settings(settings, fresh=fresh, reporter=console)
     except CosmobambiError as error:
         log.add(str(error))
+        if fresh and isinstance(error, StoppedError):
+            raise StoppedError(f"{error} Leave out --fresh, which would start over.") from None
         raise
     finally:
         console.end_progress()

@@ -149,6 +149,16 @@ def test_a_signal_is_status_4_and_one_line(moment, number):
     assert "same command" in said
 
 
+def test_ctrl_c_as_two_ranks_start_stops_both_and_says_how_to_go_on():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*MPIRUN, *COMMAND, "bell.ini", "nlive=3000", "--fresh"], **pipes) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        _, said = process.communicate(timeout=60)
+    assert (process.returncode, len(said.splitlines())) == (4, 1)
+    assert "Leave out --fresh" in said
+
+
 def test_only_the_unnamed_main_job_falls_back(monkeypatch, capsys):
     """The data folder of a test is empty."""
     assert main(["ini/lcdm_all.ini"]) == 2
