@@ -8,7 +8,6 @@ from cosmobambi.engine.result import Audit, Result
 from cosmobambi.errors import InputError
 from cosmobambi.output.layout import File, write
 from cosmobambi.output.marginals import can_be_plotted, leading_names
-from cosmobambi.output.report import Images, report_html
 from cosmobambi.output.storage import write_chains
 from cosmobambi.sibling import likelihoods
 
@@ -38,6 +37,8 @@ def write_figures(
 
     `triangle` and `fits` take what `draw_triangle` and `draw_fits` gave in other processes.
     """
+    from cosmobambi.output.report import Images, report_html
+
     images = Images(
         triangle=draw_triangle(result) if triangle is None else triangle,
         fits=draw_fits(panels) if fits is None else fits,

@@ -7,7 +7,6 @@ letting a layout engine measure them.
 import math
 from collections.abc import Mapping, Sequence
 from itertools import cycle
-from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
@@ -22,8 +21,6 @@ from cosmobambi.output.plots.key import Key
 _MARGIN = 0.12
 _LABEL_ROOM = 0.36
 _PER_ROW = 4
-
-_TRUTH: dict[str, Any] = {"color": style.GREY, "linewidth": 0.7, "linestyle": (0, (4, 3))}
 
 
 def triangle_image(results: Mapping[str, Result], names: Sequence[str], kind: str = "png") -> bytes:
@@ -64,8 +61,8 @@ def _triangle(runs: list[Densities], scales: list[Scale]) -> Figure:
                 _draw_curves(axes, runs, x)
             else:
                 _draw_contours(axes, runs, x, y)
-                _dress_y(axes, y, labelled=column == 0, offset=room / side)
-            _dress_x(axes, x, labelled=row == n - 1, offset=room / side)
+                _dress(axes, "y", y, labelled=column == 0, offset=room / side)
+            _dress(axes, "x", x, labelled=row == n - 1, offset=room / side)
     key.draw(figure, _MARGIN)
     return figure
 
@@ -81,7 +78,7 @@ def _curves(runs: list[Densities], scales: list[Scale]) -> Figure:
         bottom = (rows - 1 - row) * pitch + room + _LABEL_ROOM
         axes = _add_axes(figure, gap + column * (width + gap), bottom, width, height)
         _draw_curves(axes, runs, scale)
-        _dress_x(axes, scale, labelled=True, offset=room / height)
+        _dress(axes, "x", scale, labelled=True, offset=room / height)
     key.draw(figure, _MARGIN)
     return figure
 
@@ -119,21 +116,12 @@ def _draw_contours(axes: Axes, runs: list[Densities], x: Scale, y: Scale) -> Non
             axes.contour(surface.x, surface.y, surface.P, levels[:-1], colors=run.colour, linewidths=0.6)
 
 
-def _dress_x(axes: Axes, scale: Scale, *, labelled: bool, offset: float) -> None:
+def _dress(axes: Axes, which: str, scale: Scale, *, labelled: bool, offset: float) -> None:
+    """The x or the y axis. `offset` is the label's distance from the panel, as a share of the panel."""
+    axis, mark = (axes.xaxis, axes.axvline) if which == "x" else (axes.yaxis, axes.axhline)
     for true in scale.truths:
-        axes.axvline(true, **_TRUTH)
-    axes.tick_params("x", labelbottom=labelled, labelrotation=45, length=3, width=0.6, pad=2)
-    axes.set_xticks(scale.ticks, scale.tick_labels if labelled else None)
-    axes.set_xlim(scale.limits)
-    axes.set_xlabel(scale.label if labelled else "")
-    axes.xaxis.set_label_coords(0.5, -offset)
-
-
-def _dress_y(axes: Axes, scale: Scale, *, labelled: bool, offset: float) -> None:
-    for true in scale.truths:
-        axes.axhline(true, **_TRUTH)
-    axes.tick_params("y", labelleft=labelled, labelrotation=45, length=3, width=0.6, pad=2)
-    axes.set_yticks(scale.ticks, scale.tick_labels if labelled else None)
-    axes.set_ylim(scale.limits)
-    axes.set_ylabel(scale.label if labelled else "")
-    axes.yaxis.set_label_coords(-offset, 0.5)
+        mark(true, color=style.GREY, linewidth=0.7, linestyle=(0, (4, 3)))
+    axis.set_tick_params(label1On=labelled, labelrotation=45, length=3, width=0.6, pad=2)
+    axis.set_ticks(scale.ticks, scale.tick_labels if labelled else None)
+    axes.set(**{f"{which}lim": scale.limits, f"{which}label": scale.label if labelled else ""})
+    axis.set_label_coords(*((0.5, -offset) if which == "x" else (-offset, 0.5)))
