@@ -94,10 +94,14 @@ def _fetch(entries: list[Entry], folder: DataFolder, archive: Path | None) -> No
 
 
 def _verify(entries: list[Entry], folder: DataFolder, archive: Path | None) -> None:
-    failed = [entry.name for entry in entries if not _passes(entry, folder, archive)]
-    if failed:
-        remedy = "run `cosmobambi data fetch`" if folder.is_cache else f"mend that folder or unset {VARIABLE}"
-        raise InputError(f"not usable: {', '.join(failed)}. For missing or damaged files, {remedy}")
+    failed = [entry for entry in entries if not _passes(entry, folder, archive)]
+    if not failed:
+        return
+    message = f"not usable: {', '.join(entry.name for entry in failed)}"
+    if any(_fault(entry, folder) for entry in failed):
+        remedy = "Run `cosmobambi data fetch`" if folder.is_cache else f"Mend that folder or unset {VARIABLE}"
+        message += f". {remedy}"
+    raise InputError(message)
 
 
 def _passes(entry: Entry, folder: DataFolder, archive: Path | None) -> bool:

@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import pytest
 
-from cosmobambi.cli.entry import main
+from cosmobambi.cli import main
 from cosmobambi.datasets import download
 from cosmobambi.datasets.folder import DataFolder
 from cosmobambi.datasets.manifest import MANIFEST, PinnedFile
@@ -33,6 +33,12 @@ class Handler(BaseHTTPRequestHandler):
             self.send_error(step)
         elif step == "silent":
             server.release.wait()
+        elif step == "crawl":
+            self.send_response(200)
+            self.end_headers()
+            for byte in CONTENT:
+                self.wfile.write(bytes([byte]))
+                server.release.wait(0.05)
         else:
             body = {"cut": CONTENT[:9], "pause": CONTENT[:9], "wrong": CONTENT.upper(), "long": CONTENT * 9}
             self.send_response(200)
@@ -131,13 +137,13 @@ def test_lasting_trouble_leaves_nothing_behind(server, target, tmp_path, step, r
     ("step", "settings", "cause"),
     [
         ("silent", {"CONNECT_TIMEOUT": 0.2}, "no answer"),
-        ("right", {"READ_TIMEOUT": 5.0, "SLOWEST_RATE": -1}, "stalled"),
+        ("crawl", {"READ_TIMEOUT": 0.2}, "stalled|timed out"),
     ],
 )
 def test_a_silent_or_crawling_server_is_given_up(server, target, monkeypatch, step, settings, cause):
     for name, value in settings.items():
         monkeypatch.setattr(download, name, value)
-    server.script = [step]
+    server.script = [step] * download.ATTEMPTS
     with pytest.raises(DataUnavailableError, match=cause):
         load(NAME)
 

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from cosmobambi.cli.entry import main
+from cosmobambi.cli import main
 from cosmobambi.datasets import BUILT_IN
 from cosmobambi.datasets.manifest import MANIFEST, read_manifest
 from cosmobambi.errors import InputError

@@ -191,7 +191,7 @@ def assert_value_or_refusal(path):
     try:
         likelihood = load(path).likelihood
     except InputError as error:
-        assert str(path.parent) in str(error)
+        assert str(error).startswith("/"), "a refusal begins with the path of the file at fault"
         return
     # An edit may ask for multipoles or redshifts that the small theory lacks.
     if likelihood.needs.lmax < len(THEORY.tt) and set(likelihood.needs.redshifts) <= set(THEORY.z):

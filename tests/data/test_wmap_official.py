@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cosmobambi.cli.entry import main
+from cosmobambi.cli import main
 from cosmobambi.datasets.manifest import MANIFEST
 from cosmobambi.errors import DataUnavailableError, InputError
 from likelihoods.formats.wmap_archive import RELEASES
