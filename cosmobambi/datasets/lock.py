@@ -2,11 +2,15 @@
 
 import contextlib
 import fcntl
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TextIO
 
+from cosmobambi.engine import stop
 from cosmobambi.errors import DataUnavailableError
+
+_POLL_SECONDS = 0.05
 
 
 @contextlib.contextmanager
@@ -37,14 +41,20 @@ def download_lock(folder: Path, name: str, notify: Callable[[str], None]) -> Ite
 
 
 def _acquire(lock: TextIO, on_wait: Callable[[], None]) -> bool:
-    """Whether another process held the lock first."""
+    """Whether another process held the lock first. It polls, so that a deferred signal ends the wait."""
+    if _try_to_lock(lock):
+        return False
+    on_wait()
+    while not _try_to_lock(lock):
+        stop.check()
+        time.sleep(_POLL_SECONDS)
+    return True
+
+
+def _try_to_lock(lock: TextIO) -> bool:
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        on_wait()
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        return True
-    except OSError:
+    except OSError as error:
         # Some cluster file systems have no locks. Each rank then downloads, which is wasteful but safe.
-        pass
-    return False
+        return not isinstance(error, BlockingIOError)
+    return True

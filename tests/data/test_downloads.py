@@ -195,7 +195,9 @@ def test_the_command_lists_fetches_and_verifies(server, target, capsys):
 RANK = """
 from cosmobambi.datasets.folder import DataFolder
 from cosmobambi.datasets.manifest import PinnedFile
-DataFolder.in_use().provide([{file!r}], "bao", lambda message: print(message, flush=True))
+from cosmobambi.engine.stop import deferred_signals
+with deferred_signals():
+    DataFolder.in_use().provide([{file!r}], "bao", lambda message: print(message, flush=True))
 """
 
 
@@ -231,6 +233,17 @@ def test_ranks_that_waited_share_the_failure(server, target, start_rank):
     server.release.set()
     assert all("404" in rank.communicate(timeout=30)[1] for rank in ranks)
     assert server.requests == 2
+
+
+def test_a_deferred_signal_ends_the_wait_and_the_download(server, target, tmp_path, start_rank):
+    server.script = ["pause"]
+    downloading, waiting = start_rank("Downloading"), start_rank("Waiting")
+    waiting.terminate()
+    assert "stopped by SIGTERM" in waiting.communicate(timeout=30)[1]
+    downloading.terminate()
+    server.release.set()
+    assert "stopped by SIGTERM" in downloading.communicate(timeout=30)[1]
+    assert left_in(tmp_path) == []
 
 
 def test_a_killed_download_blocks_nobody(server, target, tmp_path, start_rank):
