@@ -21,8 +21,7 @@ def test_each_example_makes_a_model(example, tmp_path, real_data):
 
 
 def test_every_key_of_the_sampler_and_every_shipped_ini_is_in_the_manual():
-    pages = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
-    assert [option.name for option in fields(Options) if f"`{option.name}" not in pages] == []
+    assert [option.name for option in fields(Options) if f"`{option.name}`" not in MANUAL] == []
     assert [ini.name for ini in INI_FOLDER.glob("*.ini") if f"`{ini.name}`" not in MANUAL] == []
 
 
