@@ -2,11 +2,13 @@
 
     python -m benchmarks.camb_settings [CASE ...] [--points N]
 
-It needs the real data, and about a minute of one core for each case and eight points.
+It needs the real data, and one to three minutes of one core for each case. The memory is the process's
+peak so far: give one case at a time to see each one's.
 """
 
 import argparse
 import os
+import resource
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -131,11 +133,15 @@ def report(name: str, count: int, unit: float) -> None:
     assert ours.problem.rough is not None
     levels = {"usual": ours.problem.log_likelihood, "rough": ours.problem.rough.log_likelihood}
     found = {level: measured(ours, function, draws, N_FAST) for level, function in levels.items()}
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
     truth, _ = measured(converged, converged.problem.log_likelihood, draws, 0)
     for level, (log_l, seconds) in found.items():
         error = log_l - truth
         figures = f"{error.mean():+.3f} | {error.std(ddof=1):.3f} | {abs(error).max():.2f}"
-        print(f"| {name} | {level} | {figures} | {seconds:.2f} | {seconds / unit:.2f} |", flush=True)
+        print(
+            f"| {name} | {level} | {figures} | {seconds:.2f} | {seconds / unit:.2f} | {megabytes} |",
+            flush=True,
+        )
 
 
 def main() -> None:
@@ -147,7 +153,11 @@ def main() -> None:
     arguments = parser.parse_args()
     unit = plain_call_seconds()
     print(f"A plain CAMB call takes {unit:.2f} s. Costs are for one slow call and {N_FAST} fast ones.\n")
-    print("| Case | Settings | Mean error | Scatter | Largest | CPU s | Plain calls |\n" + "| --- " * 7 + "|")
+    print(
+        "| Case | Settings | Mean error | Scatter | Largest | CPU s | Plain calls | MB |\n"
+        + "| --- " * 8
+        + "|"
+    )
     for name in arguments.cases or CASES:
         report(name, arguments.points, unit)
 

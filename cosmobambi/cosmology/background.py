@@ -7,26 +7,14 @@ model alone runs at the speed of Python's floats and not at that of one-element 
 import copy
 import math
 from collections.abc import Mapping
-from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy import constants
 
-from cosmobambi.cosmology.catalogue import STANDARD_NNU
+from cosmobambi.cosmology.radiation import H100, Values, is_always, massive_density, radiation
 from cosmobambi.engine.arrays import Array, Mask
 
-Values = Any
-"""A float, or an array with one entry a model."""
-
-_H100 = 1e5 / (1e6 * constants.parsec)
-_HUBBLE_TIME_GYR = 1 / _H100 / (1e9 * constants.Julian_year)
-_PHOTONS_PER_K4 = 4 * constants.sigma / constants.c**3 / (3 * _H100**2 / (8 * math.pi * constants.G))
-_NEUTRINO_TEMPERATURE = (4 / 11) ** (1 / 3)
-_NEUTRINO_SHARE = 7 / 8 * _NEUTRINO_TEMPERATURE**4
-_EV_PER_KELVIN = constants.k / constants.e
-_MEAN_MOMENTUM = 3.15137
-"""Of a relativistic Fermi-Dirac gas, in units of its temperature."""
+_HUBBLE_TIME_GYR = 1 / H100 / (1e9 * constants.Julian_year)
 
 # Integrals run over u = √(a + a_eq), in which 1/(a²H) is nearly constant until dark energy sets in.
 _A_EQUALITY = 3e-4
@@ -39,18 +27,18 @@ _MAX_STEPS = 40
 
 
 def _nodes() -> tuple[Array, Array, Array, Array]:
-    """Gauss-Legendre nodes before and after last scattering, then today. Each is linear in u*."""
+    """Gauss-Legendre nodes before and after last scattering: places and weights, each linear in u*."""
     early, early_weight = np.polynomial.legendre.leggauss(_N_EARLY)
     late, late_weight = np.polynomial.legendre.leggauss(_N_LATE)
     early, late = (1 + early) / 2, (1 + late) / 2
-    place = np.r_[_U_FIRST * (1 - early), _U_TODAY * late, _U_TODAY], np.r_[early, 1 - late, 0]
-    weight = np.r_[-_U_FIRST * early_weight, _U_TODAY * late_weight, 0], np.r_[early_weight, -late_weight, 0]
+    place = np.r_[_U_FIRST * (1 - early), _U_TODAY * late], np.r_[early, 1 - late]
+    weight = np.r_[-_U_FIRST * early_weight, _U_TODAY * late_weight], np.r_[early_weight, -late_weight]
     return *place, *weight
 
 
 _NODES = _nodes()
 _NODE_COLUMNS = tuple(each[:, None] for each in _NODES)
-_ALL = np.ones(_N_EARLY + _N_LATE + 1)
+_ALL = np.ones(_N_EARLY + _N_LATE)
 _EARLY = (np.arange(len(_ALL)) < _N_EARLY).astype(float)
 _LATE = _ALL - _EARLY
 
@@ -60,19 +48,18 @@ class Expansion:
 
     def __init__(self, given: Mapping[str, Values], n_massive: int, *, many: bool) -> None:
         place, place_slope, weight, weight_slope = _NODE_COLUMNS if many else _NODES
-        u_star = (1 / (1 + _last_scattering(given)) + _A_EQUALITY) ** 0.5
+        massless, relics = radiation(given, n_massive)
+        cold = given["ombh2"] + given["omch2"]
+        self.omk, self.matter = given["omk"], cold + massive_density(relics, 1.0)
+        self.content = self.matter + massless
+        u_star = (1 / (1 + _last_scattering(given["ombh2"], self.matter)) + _A_EQUALITY) ** 0.5
         u = place + place_slope * u_star
-        self.omk = given["omk"]
         self.a = a = u * u - _A_EQUALITY
         self.da = (weight + weight_slope * u_star) * u
         self.sound_da = self.da / np.sqrt(3 + 9e4 * given["ombh2"] * a)
-        massless, massive = _radiation(given, n_massive, a)
-        cold = given["ombh2"] + given["omch2"]
-        self.matter = cold + (massive[-1] if isinstance(massive, np.ndarray) else 0.0)
-        self.content = self.matter + massless
         a_squared = a * a
         dark = a_squared * a_squared * _dark_energy_growth(given["w"], given["wa"], a)
-        self.fixed = cold * a + (massless + massive) - self.content * dark
+        self.fixed = cold * a + (massless + massive_density(relics, a)) - self.content * dark
         self.scaling = dark + self.omk * (a_squared - dark)
 
     def select(self, which: Mask) -> "Expansion":
@@ -129,56 +116,18 @@ class Expansion:
         return x**-5
 
 
-def _last_scattering(given: Mapping[str, Values]) -> Values:
+def _last_scattering(baryons: Values, matter: Values) -> Values:
     """z*, from Hu & Sugiyama 1996, ApJ 471, 542, equation E-1."""
-    baryons = given["ombh2"]
-    neutrinos = (given["mnu"] / 93.04 + given["meffsterile"] / 94.06) * (given["TCMB"] / 2.7255) ** 3
     g1 = 0.0783 * baryons**-0.238 / (1 + 39.5 * baryons**0.763)
     g2 = 0.560 / (1 + 21.1 * baryons**1.81)
-    return 1048 * (1 + 0.00124 * baryons**-0.738) * (1 + g1 * (baryons + given["omch2"] + neutrinos) ** g2)
-
-
-def _is(value: Values, number: float) -> bool:
-    return not isinstance(value, np.ndarray) and value == number
+    return 1048 * (1 + 0.00124 * baryons**-0.738) * (1 + g1 * matter**g2)
 
 
 def _dark_energy_growth(w: Values, wa: Values, a: Array) -> Values:
     """Its density over today's, for w(a) = w + wa (1 - a)."""
-    if _is(w, -1) and _is(wa, 0):
+    if is_always(w, -1) and is_always(wa, 0):
         return 1.0
     return np.exp(-3 * (1 + w + wa) * np.log(a) + 3 * wa * (a - 1))
-
-
-def _radiation(given: Mapping[str, Values], n_massive: int, a: Array) -> tuple[Values, Values]:
-    """a⁴ Ω h² of all that is massless, and of the massive neutrinos, shared out as CAMB does."""
-    photons = _PHOTONS_PER_K4 * given["TCMB"] ** 4
-    temperature = _NEUTRINO_TEMPERATURE * _EV_PER_KELVIN * given["TCMB"]
-    massless, massive = given["nnu"], 0.0
-    if not _is(given["mnu"], 0):
-        count = np.minimum(given["nnu"], n_massive * STANDARD_NNU / 3) + 1e-12
-        mass = given["mnu"] / n_massive / (temperature * (count / n_massive) ** 0.25)
-        massless, massive = massless - count, count * _massive_over_massless(mass * a)
-    if not _is(given["meffsterile"], 0):
-        count = given["nnu"] - STANDARD_NNU + 1e-12
-        mass = given["meffsterile"] / (count * temperature)
-        massless, massive = massless - count, massive + count * _massive_over_massless(mass * a)
-    return photons * (1 + _NEUTRINO_SHARE * massless), photons * _NEUTRINO_SHARE * massive
-
-
-def _massive_over_massless(mass: Array) -> Array:
-    """The energy density of a Fermi-Dirac relic, for a mass in units of its temperature."""
-    one_momentum = np.sqrt(1 + (mass / _MEAN_MOMENTUM) ** 2)
-    return one_momentum * np.interp(1 / one_momentum, *_momentum_spread())
-
-
-@cache
-def _momentum_spread() -> tuple[Array, Array]:
-    """What giving each neutrino the mean momentum leaves out, against the inverse of that estimate."""
-    inverse = np.linspace(1e-9, 1, 129)
-    mass = _MEAN_MOMENTUM * np.sqrt(1 / inverse**2 - 1)
-    momentum = np.linspace(0, 30, 601)
-    number = momentum**2 / (np.exp(momentum) + 1)
-    return inverse, inverse * (np.hypot(mass[:, None], momentum) @ number) / (momentum @ number)
 
 
 def _sinhc(square: Values) -> Values:

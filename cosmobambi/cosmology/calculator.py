@@ -20,7 +20,6 @@ _Values = Mapping[str, float]
 _Fields = tuple[dict[str, float], dict[str, Any]]
 """Derived parameters, and fields of the theory record."""
 
-_PRIMORDIAL_SETTINGS = ("pivot_scalar", "pivot_tensor", "parameterization")
 _USUAL_TAU = 0.055
 
 
@@ -71,7 +70,7 @@ class Calculator:
         if "theta" in keywords:
             keywords["H0"], slope = self._hubble(values)
             theta = keywords.pop("theta"), slope
-        if values["w"] != -1 or values["wa"] != 0:
+        if values["cs2"] == 1 and (values["w"] != -1 or values["wa"] != 0):
             keywords["dark_energy_model"] = "ppf"
         solution = boltzmann.Solution(keywords | self._settings(values, keywords["H0"] / 100), theta)
         derived = solution.derived()
@@ -117,7 +116,7 @@ class Calculator:
             keywords["As"] = 1e-10 * math.exp(keywords.pop("logA"))
         if not self._request.tensors:
             keywords.pop("r", None)
-        return keywords | {k: v for k, v in self._request.settings.items() if k in _PRIMORDIAL_SETTINGS}
+        return keywords
 
     def _cmb(self, solution: boltzmann.Solution) -> dict[str, Array]:
         if not self._lmax:

@@ -31,7 +31,7 @@ COSMOLOGICAL = {
     "TCMB": Known(r"T_\mathrm{CMB}", 1, 5, default=2.7255),
     "YHe": Known(r"Y_\mathrm{P}", 0.01, 0.8),
     "Alens": Known(r"A_\mathrm{L}", 0, 20, default=1.0),
-    "cs2": Known(r"c_\mathrm{s}^2", 0),
+    "cs2": Known(r"c_\mathrm{s}^2", 0, 1, default=1.0),
     "deltazrei": Known(r"\Delta z_\mathrm{re}", 0.01, 10),
     "logA": Known(r"\ln(10^{10} A_\mathrm{s})", -5, 10),
     "As": Known(r"A_\mathrm{s}", 0, 1e-6),
@@ -41,10 +41,12 @@ COSMOLOGICAL = {
     "r": Known("r", 0, 100, default=0.0),
     "nt": Known(r"n_\mathrm{t}", -10, 10),
     "ntrun": Known(r"n_\mathrm{t,run}", -2, 2),
+    "pivot_scalar": Known(r"k_\mathrm{s}", 1e-5, 10, default=0.05),
+    "pivot_tensor": Known(r"k_\mathrm{t}", 1e-5, 10, default=0.05),
 }
 DEFAULTS = {name: known.default for name, known in COSMOLOGICAL.items() if known.default is not None}
 
-PRIMORDIAL = ("logA", "As", "ns", "nrun", "nrunrun", "r", "nt", "ntrun")
+PRIMORDIAL = ("logA", "As", "ns", "nrun", "nrunrun", "r", "nt", "ntrun", "pivot_scalar", "pivot_tensor")
 """These leave the transfer functions as they are."""
 
 ALTERNATIVES = (("theta", "H0"), ("tau", "zrei"), ("logA", "As"))

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 
-from cosmobambi.cosmology.background import Expansion, Values
+from cosmobambi.cosmology.background import Expansion
 from cosmobambi.cosmology.catalogue import DERIVED
 from cosmobambi.cosmology.parameters import ParameterSpace
+from cosmobambi.cosmology.radiation import Values
 from cosmobambi.engine.arrays import Array, Mask
 from cosmobambi.settings import did_you_mean
 from cosmobambi.settings.schema import Limit
@@ -30,7 +32,9 @@ class Background:
         # only add points to the prior, and never move one.
         low, high = (end / 100 for end in np.clip(limits["H0"], *_WIDEST_H0).tolist())
         usual_low, usual_high = (end / 100 for end in DEFAULT_LIMITS["H0"])
-        brackets = [(usual_low, usual_high), (usual_high, high), (low, usual_low)]
+        steps = math.ceil(math.log(max(high / usual_high, 1)) / math.log(1.5))
+        above = pairwise(np.geomspace(usual_high, high, steps + 1).tolist())
+        brackets = [(usual_low, usual_high), *above, (low, usual_low)]
         self._brackets = [(first, last) for first, last in brackets if first < last]
 
     def expansion(self, given: Mapping[str, Values], *, many: bool = False) -> tuple[Expansion, Values]:

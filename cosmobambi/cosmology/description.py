@@ -1,7 +1,6 @@
-"""A model in words: for the summary, for the warnings, and for telling one stored run from another."""
+"""A model in words: for the summary, and for telling one stored run from another."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
 
 from cosmobambi.cosmology import boltzmann, simulated
 from cosmobambi.cosmology.accuracy import Accuracy
@@ -11,7 +10,6 @@ from cosmobambi.cosmology.parameters import ParameterSpace
 from cosmobambi.cosmology.physics import Physics
 from cosmobambi.cosmology.request import Request
 from cosmobambi.cosmology.terms import Term
-from cosmobambi.engine.priors import Gaussian
 from cosmobambi.engine.result import Description
 from cosmobambi.settings.schema import Settings
 
@@ -21,7 +19,19 @@ _CAMB_CITATIONS = (
 )
 _PPF_CITATION = "Dark energy perturbations (PPF): Fang, Hu & Lewis 2008, PRD 78, 087303 (arXiv:0808.3125)"
 _HMCODE_CITATION = "Non-linear lensing (HMcode): Mead et al. 2021, MNRAS 502, 1401 (arXiv:2009.01858)"
-_IN_THE_MODEL_LINE = ("ombh2", "omch2", "theta", "H0", "tau", "ns", "logA", "As", "mnu", "nnu")
+_IN_THE_MODEL_LINE = (
+    "ombh2",
+    "omch2",
+    "theta",
+    "H0",
+    "tau",
+    "ns",
+    "logA",
+    "As",
+    "mnu",
+    "nnu",
+    "pivot_scalar",
+)
 
 
 def describe(physics: Physics, terms: Sequence[Term], limits: Mapping[str, Range]) -> Description:
@@ -48,12 +58,12 @@ def _model_line(space: ParameterSpace, request: Request) -> str:
     others = [name for name in request.names if name not in _IN_THE_MODEL_LINE and space.departs(name)]
     parts += [_stated(space, name) for name in others]
     if request.perturbations:
-        parts.append(f"pivot {request.settings.get('pivot_scalar', 0.05):g}/Mpc")
+        parts.append(_stated(space, "pivot_scalar", "/Mpc").replace("_scalar", ""))
     if request.lmax:
         parts.append(f"{_lensing(request)} to l = {request.lmax}")
     elif not request.perturbations:
         parts.append("background only")
-    told = ("lmax", "pivot_scalar", "DoLensing")
+    told = ("lmax", "DoLensing")
     parts += [f"{name} = {value}" for name, value in request.settings.items() if name not in told]
     return "; ".join(parts)
 
@@ -80,38 +90,11 @@ def _theory_citations(physics: Physics) -> Iterator[str]:
     if physics.request is None:
         return
     yield from _CAMB_CITATIONS
-    if physics.request.perturbations and (physics.space.departs("w") or physics.space.departs("wa")):
+    departs = physics.space.departs
+    if physics.request.perturbations and (departs("w") or departs("wa")) and not departs("cs2"):
         yield _PPF_CITATION
     if physics.request.non_linear:
         yield _HMCODE_CITATION
-
-
-def warnings(physics: Physics, terms: Sequence[Term]) -> Iterator[str]:
-    for first, second in combinations(terms, 2):
-        if shared := [
-            text for tag, text in first.likelihood.measures.items() if tag in second.likelihood.measures
-        ]:
-            yield f"{first.name} and {second.name} count one measurement twice: {'; '.join(shared)}."
-    for term in terms:
-        if "tau" in term.likelihood.measures and isinstance(physics.space.priors.get("tau"), Gaussian):
-            yield f"{term.name} already holds a measurement of tau, so prior[tau] counts it twice."
-        if physics.request and physics.request.lmax < term.likelihood.needs.lmax:
-            yield (
-                f"camb[lmax] = {physics.request.lmax} cuts the windows of {term.name}, which reach "
-                f"l = {term.likelihood.needs.lmax}: its last bands lose predicted power, and lnZ is too low."
-            )
-    modern = [term.name for term in terms if _is_modern(term)]
-    if modern and "mnu" not in physics.space.settings:
-        yield (
-            f"mnu is not set, so neutrinos are massless. Analyses of {', '.join(modern)} assume "
-            "param[mnu] = 0.06; without it Planck's H0 is 0.5 higher. Set param[mnu] to silence this."
-        )
-
-
-def _is_modern(term: Term) -> bool:
-    if term.is_users_code:
-        return term.likelihood.needs.precise
-    return term.name.startswith(("planck", "desi", "union3"))
 
 
 def likelihood_identity(

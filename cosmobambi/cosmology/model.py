@@ -7,6 +7,7 @@ from cosmobambi.cosmology import description
 from cosmobambi.cosmology.accuracy import ROUGH_ERROR, Accuracy, choose_accuracy
 from cosmobambi.cosmology.calculator import Calculator
 from cosmobambi.cosmology.catalogue import PRIMORDIAL
+from cosmobambi.cosmology.cautions import cautions
 from cosmobambi.cosmology.cut import Background, PriorCut, resolved_limits
 from cosmobambi.cosmology.parameters import ParameterSpace
 from cosmobambi.cosmology.physics import Physics, resolve_physics
@@ -64,7 +65,7 @@ def build_model(settings: Settings, notify: Callable[[str], None]) -> Model:
     return Model(
         problem=problem,
         description=description.describe(physics, terms, limits),
-        warnings=tuple(description.warnings(physics, terms)),
+        warnings=cautions(physics, terms),
         space=space,
         terms=terms,
         scorer=scorer,

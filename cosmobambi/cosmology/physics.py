@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from cosmobambi.cosmology import boltzmann
 from cosmobambi.cosmology.catalogue import (
     BUILT_IN_NUISANCE,
     COSMOLOGICAL,
@@ -26,6 +25,7 @@ from cosmobambi.cosmology.request import (
     checked_camb_settings,
     needs_perturbations,
     needs_reionisation,
+    numeric_parameters,
     refuse_unsupported,
 )
 from cosmobambi.cosmology.terms import Term
@@ -69,8 +69,7 @@ def _needs_theory(term: Term, declared: _Declared) -> bool:
 
 
 def _with_theory(settings: Settings, terms: Sequence[Term], declared: _Declared, camb: _Camb) -> Physics:
-    models = {name: each.value for name, each in camb.items() if name.endswith("_model")}
-    numeric = {name for name, kind in boltzmann.setting_types(models).items() if kind is float}
+    numeric = numeric_parameters(camb)
     declared = in_known_case(declared, _known_names(terms, numeric))
     for name, setting in declared.items():
         refuse_unsupported(f"param[{name}]", name, setting.origin)
@@ -79,6 +78,8 @@ def _with_theory(settings: Settings, terms: Sequence[Term], declared: _Declared,
     check_physics(declared)
     _check_names(terms, declared, numeric)
     for term in terms:
+        if taken := {*COSMOLOGICAL, *DERIVED, *numeric} & {each.name for each in term.likelihood.nuisance}:
+            raise term.origin.error(f"{term.name} must rename its nuisance {min(taken)}: the theory has one")
         require(declared, _inputs(term, declared), term.origin, term.name)
     require(declared, ("ombh2", "omch2", "theta"), settings.source, "the prior cut")
     space = ParameterSpace(declared, DEFAULTS)
@@ -137,8 +138,11 @@ def _check_combinations(camb: _Camb, terms: Sequence[Term], space: ParameterSpac
         raise camb["num_massive_neutrinos"].origin.error(
             "mnu is not zero, so one neutrino at least is massive"
         )
-    if "fluid" in request.settings.get("dark_energy_model", "").lower() and space.departs("wa"):
+    dark_energy = request.settings.get("dark_energy_model", "").lower()
+    if "fluid" in dark_energy and space.departs("wa"):
         raise camb["dark_energy_model"].origin.error("the fluid model cannot cross w = -1: use ppf with wa")
+    if space.departs("cs2") and (space.departs("wa") or "ppf" in dark_energy):
+        raise space.settings["cs2"].origin.error("cs2 works in the fluid model alone: not with ppf or wa")
     if "ntrun" in space.settings:
         require(space.settings, ["nt"], space.settings["ntrun"].origin, "ntrun")
     for term in terms:

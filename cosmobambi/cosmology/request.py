@@ -29,18 +29,20 @@ _REFUSED = {
         ("Reion.optical_depth", "Reion.redshift", "Reion.use_optical_depth"), "is set by tau or zrei"
     ),
     **dict.fromkeys(
-        ("WantCls", "WantTransfer", "WantScalars", "WantDerivedParameters", "Want_CMB", "redshifts",
-         "Transfer.PK_redshifts", "Transfer.PK_num_redshifts"),
+        ("WantCls", "WantTransfer", "WantScalars", "WantTensors", "WantDerivedParameters", "Want_CMB",
+         "redshifts", "Transfer.PK_redshifts", "Transfer.PK_num_redshifts"),
         "follows from what the likelihoods need, and cannot be set",
     ),
-    "initial_power_model": "is not supported: the primordial spectrum is a power law with running",
+    **dict.fromkeys(
+        ("initial_power_model", "parameterization"), "is not supported: the spectra are power laws, with r"
+    ),
 }  # fmt: skip
 _CHOICES = {
     "dark_energy_model": ("ppf", "fluid", "DarkEnergyPPF", "DarkEnergyFluid"),
     "neutrino_hierarchy": ("degenerate", "normal", "inverted"),
     "num_massive_neutrinos": (0, 1, 2, 3),
 }
-_POSITIVE = ("Boost", "_boost", "pivot_scalar", "pivot_tensor", "kmax", "max_eta_k", "k_eta_fac", "_tensor")
+_POSITIVE = ("Boost", "_boost", "kmax", "max_eta_k", "k_eta_fac", "_tensor")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +108,16 @@ def checked_camb_settings(given: Mapping[str, CambSetting]) -> dict[str, CambSet
             raise setting.origin.error(f"camb[{name}] must be one of {choices}, not {setting.value!r}")
     models = {name: _accepted(name, each, {}) for name, each in others.items() if name.endswith("_model")}
     return {name: CambSetting(each.origin, _accepted(name, each, models)) for name, each in others.items()}
+
+
+def numeric_parameters(settings: Mapping[str, CambSetting]) -> set[str]:
+    """The names of CAMB's real numbers that are physics, not accuracy."""
+    models = {name: each.value for name, each in settings.items() if name.endswith("_model")}
+    return {
+        name
+        for name, kind in boltzmann.setting_types(models).items()
+        if kind is float and name not in boltzmann.PERTURBATION_SETTINGS and not name.endswith(_POSITIVE)
+    }
 
 
 def refuse_unsupported(key: str, name: str, origin: Origin) -> None:
