@@ -68,6 +68,12 @@ class Segments:
         self._check_for_likelihood()
         return list(stand_ins)
 
+    def live(self) -> Draws:
+        accepted = self.trail.accepted
+        return accepted[
+            accepted.level >= np.sort(self.trail.points[:, -1])[-self.job.nlive :].min(initial=np.inf)
+        ]
+
     def save(self, own: Mapping[str, Any]) -> None:
         """Keep the run's state with the method's own, unless the budget cut the last segment short."""
         start = time.monotonic()

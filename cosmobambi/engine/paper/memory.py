@@ -1,0 +1,73 @@
+"""What an earlier run's networks know of the likelihood (the paper's section 6)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cosmobambi.engine.arrays import Array, Indices
+from cosmobambi.engine.calls import Calls, Kind
+from cosmobambi.engine.paper.network import load_networks
+from cosmobambi.engine.problem import Problem
+from cosmobambi.engine.workspace import Workspace
+from cosmobambi.errors import InputError
+
+THRESHOLD = 1.2
+"""Times the largest error bar that a network gives on its own points."""
+
+
+class SavedNetwork(Protocol):
+    @property
+    def largest_error(self) -> float: ...
+
+    def predict_with_error(self, x: Array) -> tuple[Array, Array]: ...
+
+
+@dataclass(frozen=True)
+class Memory:
+    networks: Sequence[SavedNetwork]
+    """Newest first."""
+    columns: Indices
+    """Of this run's parameters, in the earlier run's order."""
+    calls: Calls
+    """The earlier run's true calls, with this run's columns."""
+
+    def log_l(self, x: Array) -> Array:
+        """From the newest network that is sure enough, and NaN where none is."""
+        log_l, waiting = np.full(len(x), np.nan), np.arange(len(x))
+        for network in self.networks:
+            if len(waiting):
+                predicted, error = network.predict_with_error(x[waiting][:, self.columns])
+                is_sure = error <= THRESHOLD * network.largest_error
+                log_l[waiting[is_sure]] = predicted[is_sure]
+                waiting = waiting[~is_sure]
+        return log_l
+
+
+def recall(earlier: Workspace, problem: Problem) -> Memory:
+    columns = np.array([problem.names.index(name) for name in earlier.record.names])
+    return Memory(_saved_networks(earlier), columns, _reordered(earlier, problem))
+
+
+def _saved_networks(earlier: Workspace) -> Sequence[SavedNetwork]:
+    if networks := load_networks(earlier):
+        return networks[::-1]
+    if earlier.record.options.get("method") == "active":
+        from cosmobambi.engine.active.saved import load_surrogate
+
+        if (surrogate := load_surrogate(earlier)) is not None:
+            return [surrogate]
+    raise InputError(
+        f"{earlier.folder} holds no networks. A follow-up needs a finished run of method = active, "
+        "or of method = paper in which a network came into use."
+    )
+
+
+def _reordered(earlier: Workspace, problem: Problem) -> Calls:
+    calls, record = earlier.read_calls(), earlier.record
+    calls = calls[np.isfinite(calls.log_l) & ~calls.are(Kind.ROUGH)]
+    x = calls.x[:, [record.names.index(name) for name in problem.names]]
+    known = dict(zip(record.derived, calls.derived.T, strict=True))
+    derived = [known.get(name, np.full(len(x), np.nan)) for name in problem.derived]
+    return Calls(np.column_stack([x, calls.log_l, *derived, calls.rows[:, -1]]), problem.n_dim)
