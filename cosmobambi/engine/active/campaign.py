@@ -1,0 +1,96 @@
+"""The rounds of true calls: how large each is, and what is known after it."""
+
+import math
+
+import numpy as np
+
+from cosmobambi.engine.active.floor import Floor
+from cosmobambi.engine.active.space import Known, Space
+from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.calls import Calls, Kind
+from cosmobambi.engine.evaluator import Evaluator
+from cosmobambi.errors import InputError
+
+_GROWTH = 0.15  # a batch's share of the calls so far, which keeps the number of rounds logarithmic
+_ROUGH_BLUR = 0.2  # the tempered error up to which rough calls will do
+
+
+class Campaign:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.space = Space(evaluator.problem)
+        self.round, self.n_slow = 0, 0
+        self.error: float | None = None
+        """The median error in lnL of the last batch."""
+        self._evaluator = evaluator
+        self._inherited = _inherited(evaluator)
+        self._n_asked = 0
+        self.close_round()
+
+    @property
+    def n_inherited(self) -> int:
+        return int(self._inherited.are(Kind.SLOW).sum())
+
+    @property
+    def patience(self) -> int:
+        """The slow calls that one region may take."""
+        return 800 + 400 * self.space.n_slow_dim
+
+    def call(self, groups: list[Array], stage: str, beta: float) -> Known:
+        """Make one round's calls, rough ones if they will do at this β, and give them."""
+        self._evaluator.report(stage, self.round + 1, self.error)
+        rough = self.space.problem.rough
+        is_rough = rough is not None and beta * rough.error < _ROUGH_BLUR
+        self._evaluator.evaluate([self.space.physical(group) for group in groups], is_rough)
+        self.round += 1
+        return self.close_round()
+
+    def close_round(self) -> Known:
+        """Take in the calls made since the last round, and give them."""
+        fresh = self._evaluator.asked[self._n_asked :]
+        self._evaluator.take_leftovers()
+        asked = self._evaluator.asked
+        self._n_asked = len(asked)
+        self.n_slow = len(np.unique(np.delete(asked.x, self.space.problem.fast, axis=1), axis=0))
+        self.calls = self._inherited + asked
+        self.floor = Floor.under(self.calls.log_l)
+        self.known = Known.of(self.space, self.calls, self.floor)
+        self.rng = np.random.default_rng([self._evaluator.options.seed, 1, len(asked)])
+        return Known.of(self.space, fresh, self.floor)
+
+    def rounded_up(self, n: int) -> int:
+        """So that no rank idles in the round's last wave."""
+        width = self._evaluator.width(self.round)
+        return width * math.ceil(max(n, 1) / width)
+
+    def batch_sizes(self, calls_so_far: list[int]) -> list[int]:
+        """For regions that have taken these numbers of slow calls."""
+        n_slow = self.space.n_slow_dim
+        least = max(8, 2 * n_slow) if len(self.space.problem.fast) else max(8, 2 * n_slow, n_slow**2 // 6)
+        sizes = [max(least, round(_GROWTH * n)) for n in calls_so_far]
+        spare = self.rounded_up(sum(sizes)) - sum(sizes)
+        return [size + spare // len(sizes) + (i < spare % len(sizes)) for i, size in enumerate(sizes)]
+
+    def noise(self, threshold: float) -> float:
+        """By how much the best call differs when it is made again, if by more than the threshold."""
+        exact = self.calls[~self.calls.are(Kind.ROUGH)]
+        if not len(exact) or not self._evaluator.budget_left:
+            return 0.0
+        best = int(exact.log_l.argmax())
+        difference = abs(self._evaluator.repeat(exact.x[best]) - exact.log_l[best])
+        return difference if difference > threshold else 0.0
+
+
+def _inherited(evaluator: Evaluator) -> Calls:
+    """The calls of the run that `start_from` names, in this problem's columns."""
+    problem, earlier = evaluator.problem, evaluator.earlier
+    if earlier is None:
+        return evaluator.asked[:0]
+    calls, record = earlier.read_calls(), earlier.record
+    if set(record.derived) != set(problem.derived):
+        raise InputError(
+            f"start_from = {evaluator.options.start_from} has other derived values than this run"
+        )
+    columns = [record.names.index(name) for name in problem.names] + [problem.n_dim]
+    columns += [problem.n_dim + 1 + record.derived.index(name) for name in problem.derived] + [-1]
+    rows = calls.rows[:, columns]
+    return Calls(rows[np.lexsort(rows.T[: problem.n_dim])], problem.n_dim)

@@ -1,0 +1,107 @@
+"""A few networks in one frame, trained apart, whose mean is the prediction and whose spread is its doubt."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cosmobambi.engine.active.network import Network, activation, n_weights
+from cosmobambi.engine.active.targets import DropLoss
+from cosmobambi.engine.active.training import Learner
+from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.frame import Frame
+
+N_MEMBERS = 4
+_FIRST_HIDDEN = 3
+_MOST_HIDDEN = 60
+_MOST_WEIGHTS = 1100
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The networks read z = frame.whiten(t) and give the drop, β (peak - lnL)."""
+
+    frame: Frame
+    beta: float
+    peak: float
+    headroom: float
+    """How far a drop may go below zero: a trust region, against false peaks."""
+
+    def carry(self, network: Network, new: "Scaling") -> Network:
+        """The same function of t, for another scaling."""
+        matrix, origin = self.frame.inverse @ new.frame.root, self.frame.whiten(new.frame.centre)
+        return network.transformed(matrix, origin, new.beta / self.beta, new.beta * (new.peak - self.peak))
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    scaling: Scaling
+    networks: tuple[Network, ...]
+
+    @classmethod
+    def of(cls, scaling: Scaling, learners: Sequence[Learner]) -> "Ensemble":
+        """A member that is stuck in a poor fit has no vote."""
+        ranked = sorted(learners, key=lambda learner: learner.misfit)
+        limit = max(2 * ranked[0].misfit + 0.1, ranked[1].misfit)
+        return cls(scaling, tuple(learner.network for learner in ranked if learner.misfit <= limit))
+
+    @cached_property
+    def _stacked(self) -> tuple[Array, ...]:
+        """All members as one set of matrices, since MultiNest asks for one point at a time."""
+        n_hidden, rng = max(each.n_hidden for each in self.networks), np.random.default_rng(0)
+        first, constant, second, kappa = [], [], [], []
+        for network in self.networks:
+            p = network.grown(rng, n_hidden).parts
+            real = np.arange(n_hidden) < network.n_hidden
+            first.append(np.vstack([p.inner, p.linear, p.slope]).T)
+            constant.append(np.concatenate([p.bias, p.shift, p.offset])[None])
+            second.append((np.vstack([p.bend, p.direct]) * real).T)
+            kappa.append(p.tail**2 + 1e-12)
+        return tuple(np.array(part) for part in (first, constant, second, kappa))
+
+    def drops(self, t: Array) -> Array:
+        """A row for each member."""
+        first, constant, second, kappa = self._stacked
+        n_hidden = second.shape[1]
+        linear = self.scaling.frame.whiten(t) @ first + constant
+        out = linear[..., n_hidden:] + activation(linear[..., :n_hidden]) @ second
+        r = out[..., :-1]
+        return out[..., -1] + np.log1p(kappa / 2 * np.einsum("mij,mij->mi", r, r)) / kappa
+
+    def predict(self, t: Array) -> tuple[Array, Array]:
+        """lnL and its spread. No prediction rises far above the best true call."""
+        drops, scaling = self.drops(t), self.scaling
+        mean = drops.sum(axis=0) / len(drops)
+        spread = np.sqrt(((drops - mean) ** 2).sum(axis=0) / (len(drops) - 1))
+        return scaling.peak - np.maximum(mean, -scaling.headroom) / scaling.beta, spread / scaling.beta
+
+
+def starting_learners(
+    rng: np.random.Generator, loss: DropLoss, before: Sequence[Learner], fresh_misfits: Array | None
+) -> list[Learner]:
+    """The members to train next, warm from the last round.
+
+    `fresh_misfits` is each member's cost on calls that it had not seen. The worst starts anew. A member grows
+    while it cannot fit its training calls, unless it does far worse on fresh ones: then it lacks calls.
+    """
+    if not before:
+        guess = loss.first_guess()
+        return [Learner(guess.grown(rng, _FIRST_HIDDEN)) for _ in range(N_MEMBERS)]
+    if fresh_misfits is None:
+        return list(before)
+    learners = [_grown(rng, each, fresh, loss) for each, fresh in zip(before, fresh_misfits, strict=True)]
+    best, worst = int(fresh_misfits.argmin()), int(fresh_misfits.argmax())
+    if fresh_misfits[worst] > 2 * fresh_misfits[best] + 0.5:
+        network = loss.first_guess().grown(rng, learners[best].network.n_hidden)
+        learners[worst] = replace(learners[best], network=network, misfit=np.inf)
+    return learners
+
+
+def _grown(rng: np.random.Generator, learner: Learner, fresh_misfit: float, loss: DropLoss) -> Learner:
+    network = learner.network
+    n_hidden = min(network.n_hidden + 3 * (1 + network.n_hidden // 12), _MOST_HIDDEN)
+    affordable = n_weights(network.n_dim, n_hidden) <= min(np.sum(~loss.at_least), _MOST_WEIGHTS)
+    if affordable and learner.misfit > 0.25 and fresh_misfit < 30 * learner.misfit:
+        return replace(learner, network=network.grown(rng, n_hidden))
+    return learner

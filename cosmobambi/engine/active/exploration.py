@@ -1,0 +1,64 @@
+"""MultiNest on the networks: a search, independent of the clouds, for wherever they put mass."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosmobambi.engine.active.space import Space
+from cosmobambi.engine.active.surrogate import Surrogate
+from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.evaluator import Evaluator
+from cosmobambi.engine.nested.multinest import explore
+from cosmobambi.engine.result import DeadPoints
+from cosmobambi.engine.seat import Seat
+
+_N_RUNS = 2
+_NLIVE = 100
+_MOST_CALLS = 40_000
+_N_POSTERIOR = 150
+
+
+@dataclass(frozen=True)
+class Explored:
+    t: Array
+    """Draws from the posterior that MultiNest found."""
+    dead_points: DeadPoints | None
+    n_calls: int
+
+
+def explore_surrogate(evaluator: Evaluator, rng: np.random.Generator, surrogate: Surrogate) -> Explored:
+    """Nested runs merge exactly by their birth levels, so two small ones can go side by side."""
+    runs = evaluator.map(_explore, [(surrogate, int(seed)) for seed in rng.integers(2**31, size=_N_RUNS)])
+    dead, merged = [run.dead_points for run in runs if run.dead_points], None
+    if dead:
+        x, log_l, birth = (
+            np.concatenate(column) for column in zip(*(vars(d).values() for d in dead), strict=True)
+        )
+        order = np.argsort(log_l, kind="stable")
+        merged = DeadPoints(x=x[order], log_l=log_l[order], log_l_birth=birth[order])
+    return Explored(np.vstack([run.t for run in runs]), merged, sum(run.n_calls for run in runs))
+
+
+def _explore(seat: Seat, request: tuple[Surrogate, int]) -> Explored:
+    (surrogate, seed), problem, space = request, seat.problem, Space(seat.problem)
+    n_answered = 0
+
+    def log_l(u: Array) -> float:
+        nonlocal n_answered
+        x, log_ratio = problem.from_cube(u)
+        if problem.allowed is not None and not problem.allowed(x[None])[0]:
+            return np.nan
+        n_answered += 1
+        prediction = surrogate.predict(space.working(x[None]))
+        # The spread is taken off only where it is large, so that near the posterior this is the plain mean.
+        wary = prediction._replace(log_l=prediction.log_l - np.maximum(prediction.spread - 1, 0))
+        return float(surrogate.final(wary)[0]) + log_ratio
+
+    run = explore(log_l, problem.n_dim, nlive=_NLIVE, efr=0.8, seed=seed, max_calls=_MOST_CALLS)
+    if not run.finished or not np.isfinite(run.log_z):
+        return Explored(np.empty((0, problem.n_dim)), None, n_answered)
+    x = np.array([problem.from_cube(u)[0] for u in run.u])
+    rows = np.random.default_rng(seed).choice(len(x), _N_POSTERIOR, p=run.weights / run.weights.sum())
+    return Explored(
+        space.working(x[rows]), DeadPoints(x=x, log_l=run.log_l, log_l_birth=run.log_l_birth), n_answered
+    )

@@ -1,0 +1,89 @@
+"""When one region becomes several, and when a region turns out to be the slope of another."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cosmobambi.engine.active.particles import LogDensity
+from cosmobambi.engine.active.peaks import label_peaks, lowest_between
+from cosmobambi.engine.active.region import Lesson, Region, Trial, cloud_size
+from cosmobambi.engine.active.space import Space
+from cosmobambi.engine.active.surrogate import Surrogate
+from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.frame import Frame
+
+_PARTING_VALLEY = 2.0  # tempered
+_JOINING_VALLEY = 0.3
+_MOST_POINTS = 500
+
+
+def parted(
+    rng: np.random.Generator, space: Space, region: Region, lesson: Lesson, own: LogDensity
+) -> list[Region]:
+    """A region for each peak that a true call confirms. The calls also keep a peak that the cloud has lost."""
+    known = lesson.known[lesson.known.informative]
+    fall = lesson.fall(known.log_l, known.log_prior)
+    high = known.t[np.argsort(fall)[:_MOST_POINTS]][: int(np.sum(fall < 2 * lesson.depth))]
+    high = high[np.isfinite(own(high)) & space.permits(high)]
+    points = np.vstack([high, region.cloud[:_MOST_POINTS]])
+    labels = label_peaks(lambda t: own(t) + space.log_density(t), points, _PARTING_VALLEY)
+    confirmed = [label for label in np.unique(labels[: len(high)]) if np.sum(labels == label) >= 3]
+    if len(confirmed) < 2:
+        return [region]
+    peaks = region.frame.whiten(points[confirmed])
+    children = []
+    for i, label in enumerate(confirmed):
+        room = np.linalg.norm(np.delete(peaks, i, axis=0) - peaks[i], axis=1).min()
+        frame = _frame_of_few(
+            points[labels == label], region.frame.root * room / (2 * np.sqrt(region.n_dim) + 3)
+        )
+        cloud = cloud_in(rng, space, frame, points[labels == label])
+        trial = Trial(calibration=region.trial.calibration)
+        children.append(replace(region, cloud=cloud, frame=frame, trial=trial, n_calls=0, stale=True))
+    return children
+
+
+def _frame_of_few(points: Array, fallback_root: Array) -> Frame:
+    n, n_dim = points.shape
+    centred = points - points.mean(axis=0)
+    covariance = (centred.T @ centred + n_dim * fallback_root @ fallback_root.T) / (n + n_dim)
+    return Frame(points.mean(axis=0), np.linalg.cholesky(covariance))
+
+
+def cloud_in(rng: np.random.Generator, space: Space, frame: Frame, members: Array) -> Array:
+    """A full cloud around a few permitted points."""
+    n = cloud_size(members.shape[1])
+    origins = members[rng.integers(len(members), size=n)]
+    cloud = origins + rng.normal(size=origins.shape) @ frame.root.T * (1.0 if len(members) == 1 else 0.3)
+    for _ in range(30):
+        outside = ~space.permits(cloud)
+        if not outside.any():
+            break
+        # Mirrored first, which finds the inside at a plane edge, and then ever nearer.
+        cloud[outside] = origins[outside] + (origins - cloud)[outside] * rng.uniform(
+            -0.9, 0.9, cloud[outside].shape
+        )
+    return np.where(space.permits(cloud)[:, None], cloud, origins)
+
+
+def redundant(surrogate: Surrogate, regions: list[Region], changed: list[Region]) -> list[Region]:
+    """The changed regions from whose top a straight line leads up to another's with no valley."""
+    if len(regions) == 1:
+        return []
+    tops = np.array([region.cloud[region.trained.predict(region.cloud).log_l.argmax()] for region in regions])
+    heights = surrogate.predict(tops).log_l
+    found = []
+    for region, top, height in zip(regions, tops, heights, strict=True):
+        higher = tops[heights > height]
+        if len(higher) and any(region is each for each in changed):
+            lowest = lowest_between(
+                lambda t: _sharp(surrogate, t), np.tile(top, (len(higher), 1)), higher, 24
+            )
+            if region.beta * (height - lowest.max()) < _JOINING_VALLEY:
+                found.append(region)
+    return found
+
+
+def _sharp(surrogate: Surrogate, t: Array) -> Array:
+    prediction = surrogate.predict(t)
+    return np.where(prediction.log_odds_zero > 0, -np.inf, prediction.log_l)

@@ -1,0 +1,82 @@
+"""The prior and the true calls, in working coordinates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cosmobambi.engine.active.floor import Floor
+from cosmobambi.engine.arrays import Array, Indices, Mask
+from cosmobambi.engine.calls import Calls, Kind
+from cosmobambi.engine.problem import Problem, to_physical, to_working
+
+
+@dataclass(frozen=True)
+class Space:
+    problem: Problem
+
+    @cached_property
+    def limits(self) -> Array:
+        return self.working(self.problem.limits)
+
+    @property
+    def n_slow_dim(self) -> int:
+        return self.problem.n_dim - len(self.problem.fast)
+
+    def working(self, x: Array) -> Array:
+        return to_working(self.problem.axes, x)
+
+    def physical(self, t: Array) -> Array:
+        return np.clip(to_physical(self.problem.axes, t), *self.problem.limits)
+
+    def log_prior(self, t: Array) -> Array:
+        """Before the cut. -inf outside the ranges."""
+        inside = ((t > self.limits[0]) & (t < self.limits[1])).all(axis=1)
+        return np.where(inside, self.log_density(t), -np.inf)
+
+    def log_density(self, t: Array) -> Array:
+        """Finite also at calls that an earlier run made outside these ranges."""
+        densities = (prior.log_density(t[:, i]) for i, prior in enumerate(self.problem.priors))
+        return np.clip(sum(densities, np.zeros(len(t))), -1e9, 1e9)
+
+    def passes_cut(self, t: Array) -> Mask:
+        if self.problem.allowed is None or not len(t):
+            return np.ones(len(t), dtype=bool)
+        return self.problem.allowed(self.physical(t))
+
+    def permits(self, t: Array) -> Mask:
+        inside = np.isfinite(self.log_prior(t))
+        inside[inside] = self.passes_cut(t[inside])
+        return inside
+
+
+@dataclass(frozen=True)
+class Known:
+    """True calls, as the networks see them."""
+
+    t: Array
+    log_prior: Array
+    log_l: Array
+    """Of what stands on the floor."""
+    at_most: Mask
+    """Where `log_l` is only an upper limit."""
+    blur: Array
+    """The error of a rough call."""
+
+    @classmethod
+    def of(cls, space: Space, calls: Calls, floor: Floor) -> "Known":
+        rough_error = space.problem.rough.error if space.problem.rough else 0.0
+        t = space.working(calls.x)
+        return cls(t, space.log_density(t), *floor.strip(calls.log_l), calls.are(Kind.ROUGH) * rough_error)
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, rows: Mask | Indices | slice) -> "Known":
+        return Known(
+            self.t[rows], self.log_prior[rows], self.log_l[rows], self.at_most[rows], self.blur[rows]
+        )
+
+    @property
+    def informative(self) -> Mask:
+        return np.isfinite(self.log_l) & ~self.at_most

@@ -1,0 +1,55 @@
+"""True calls that lie higher than the known modes can explain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosmobambi.engine.active.region import Lesson
+from cosmobambi.engine.active.space import Known
+from cosmobambi.engine.active.training import Learner, train
+from cosmobambi.engine.arrays import Array, Mask
+
+_LEAST_SCATTER = 0.004
+_OFFSET = 3.0  # in depths: added to a drop before its logarithm is taken
+
+
+@dataclass(frozen=True)
+class _RelativeLoss:
+    """Cauchy's loss on ln(drop), which lets go of the calls that belong to another mode."""
+
+    z: Array
+    drop: Array
+    offset: float
+    far: Mask
+
+    def residuals(self, output: Array) -> Array:
+        return np.log(self._lifted(output) / self._lifted(self.drop))
+
+    def __call__(self, output: Array, noise: float) -> tuple[float, Array, Array]:
+        residual, gain = self.residuals(output) / noise, 1 / (noise * self._lifted(output))
+        weight = 1 / (1 + residual**2 / 4)
+        return -2 * float(np.log(weight).sum()), weight * residual * gain, weight * gain**2
+
+    def noise(self, output: Array, n_fitted: float) -> float:
+        """The scatter of the far calls, from their lower quartile, since many may be another mode's."""
+        quartile = np.quantile(np.abs(self.residuals(output))[self.far], 0.25) / 0.32
+        return max(_LEAST_SCATTER, float(quartile))
+
+    def _lifted(self, drop: Array) -> Array:
+        return np.maximum(drop, -self.offset / 2) + self.offset
+
+
+def surprises(lesson: Lesson, known: Known) -> Array:
+    """By how many times their usual scatter a cell's calls exceed one plain peak fitted to them all.
+
+    For a Gaussian or a Student peak the scatter is tiny, and one call anywhere in another basin stands out.
+    """
+    scaling, offset = lesson.scaling, _OFFSET * lesson.depth
+    drop = scaling.beta * (scaling.peak - known.log_l)
+    start = lesson.loss.first_guess()
+    z = scaling.frame.whiten(known.t)
+    loss = _RelativeLoss(z, drop, offset, far=np.maximum(drop, start(z)) > offset)
+    if loss.far.sum() < 8:
+        return np.zeros(len(known))
+    fitted = train(Learner(start, noise=loss.noise(start(z), 0)), loss, steps=45)
+    return np.where(loss.far, loss.residuals(fitted.network(z)) / fitted.noise, 0.0)

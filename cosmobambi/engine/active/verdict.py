@@ -1,0 +1,103 @@
+"""From an audited posterior to a result."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import softmax
+
+from cosmobambi.engine.active.exploration import Explored
+from cosmobambi.engine.active.posterior import Posterior
+from cosmobambi.engine.audit import RMS_LIMIT, audit_doubts, judge
+from cosmobambi.engine.calls import Calls
+from cosmobambi.engine.derived import learn_derived
+from cosmobambi.engine.evaluator import Evaluator
+from cosmobambi.engine.result import Audit, Result
+
+_LEAST_EFFECTIVE = 2000
+
+
+@dataclass(frozen=True)
+class Verdict:
+    posterior: Posterior
+    explored: Explored
+    audit: Audit | None
+    """None if the run ended before it could be audited."""
+    audited: Calls
+    n_retries: int
+    allowed_error: float
+
+    @classmethod
+    def after_audit(
+        cls, evaluator: Evaluator, rng: np.random.Generator, unaudited: "Verdict", n: int
+    ) -> "Verdict":
+        """n - 1 fresh calls, their number fixed before any is seen, and one at the best fit."""
+        posterior = unaudited.posterior
+        draws = posterior.audit_draws(rng, n - 1)
+        points = posterior.space.physical(np.vstack([draws.t, posterior.peak(rng)]))
+        calls = evaluator.evaluate(list(points[:, None]))[:-1]
+        true = np.where(np.isfinite(posterior.surrogate.floor.strip(calls.log_l)[0]), calls.log_l, -np.inf)
+        return replace(unaudited, audit=judge(true, draws.log_l, draws.log_volume), audited=calls)
+
+    @property
+    def error_budget(self) -> dict[str, float]:
+        budget = {"integration": self.posterior.error, "allowed fraction": self.allowed_error}
+        if self.audit is None:
+            return budget | {"no audit": math.inf}
+        # Of several audits the one that passes is the luckiest, so each retry widens its error.
+        return budget | {"audit": self.audit.error * math.sqrt(1 + math.log1p(self.n_retries))}
+
+    @property
+    def error(self) -> float:
+        return math.hypot(*self.error_budget.values())
+
+    def doubts(self, log_z_tol: float) -> list[str]:
+        if self.audit is None:
+            return ["no audit was made"]
+        doubts = audit_doubts(self.audit, RMS_LIMIT)
+        if not self.error <= log_z_tol:
+            doubts.append(f"the error of lnZ is {self.error:.3f}, above log_z_tol = {log_z_tol:g}")
+        return doubts
+
+    def result(
+        self, evaluator: Evaluator, rng: np.random.Generator, training: Calls, causes: list[str]
+    ) -> Result:
+        posterior, chain = self.posterior, self.posterior.chain(rng)
+        x, weights = posterior.space.physical(chain.t), softmax(chain.log_weights)
+        correction = self.audit.correction if self.audit else 0.0
+        log_z = posterior.log_z - math.log(evaluator.allowed.fraction) + correction
+        derived = learn_derived(evaluator.problem, training, self.audited, x, weights, chain.label)
+        doubts = causes + self.doubts(evaluator.options.log_z_tol)
+        if chain.n_effective < _LEAST_EFFECTIVE:
+            doubts.append(
+                f"the chain has {chain.n_effective:.0f} effective samples, and needs {_LEAST_EFFECTIVE}"
+            )
+        return Result(
+            log_z=log_z,
+            log_z_err=self.error,
+            samples=x,
+            weights=weights,
+            log_l=chain.log_l,
+            derived=derived.values,
+            doubts=tuple(doubts),
+            warnings=derived.warnings,
+            error_budget=self.error_budget,
+            audit=self.audit,
+            derived_errors=derived.errors,
+            modes=posterior.modes(rng, chain, log_z, self.error),
+            dead_points=self.explored.dead_points,
+            n_surrogate=self.explored.n_calls,
+        )
+
+
+def empty_result(evaluator: Evaluator, cause: str) -> Result:
+    n_dim, n_derived = evaluator.problem.n_dim, len(evaluator.problem.derived)
+    return Result(
+        log_z=math.nan,
+        log_z_err=math.inf,
+        samples=np.empty((0, n_dim)),
+        weights=np.empty(0),
+        log_l=np.empty(0),
+        derived=np.empty((0, n_derived)),
+        doubts=(cause,),
+    )
