@@ -94,7 +94,7 @@ def _lost_share(problem: Problem, memory: Memory, result: Result, rng: np.random
 
 
 def _stranded_share(problem: Problem, memory: Memory, result: Result) -> float:
-    """The share of the earlier true calls, of those as probable as the chain's rows, that no network knows."""
+    """Of the earlier true calls that are as probable as the chain's rows, the share that is unknown."""
     density = _log_density(problem, result.samples, result.log_l)
     order = np.argsort(density)
     least = density[order[np.searchsorted(np.cumsum(result.weights[order]), 0.05)]]

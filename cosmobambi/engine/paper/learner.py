@@ -49,11 +49,11 @@ class Learner:
             self.is_in_use = True
 
     def cannot_resolve(self, live: Draws) -> bool:
-        """Whether the live points differ by little more than the error of the network that gave some of them.
+        """Whether the live points differ by little more than the error of the network that gave them.
 
-        MultiNest would go on to climb that error, up to levels that no true call can beat.
+        The run must end there: it has climbed that error, towards levels that no true call can beat.
         """
-        return bool(live.predicted.any() and np.ptp(live.level) < _RESOLVED * self.used[-1].noise)
+        return bool(np.ptp(live.level) < _RESOLVED * self.used[-1].noise)
 
     def to_arrays(self) -> dict[str, Any]:
         latest = to_arrays([] if self.latest is None else [self.latest], "latest_")

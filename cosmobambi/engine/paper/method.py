@@ -49,9 +49,9 @@ def _segments_a_round(options: Options) -> int:
 def _advance(segments: Segments, learner: Learner, options: Options) -> None:
     """Take more points; then keep the network, set it aside, or train it."""
     guards = segments.advance(learner.guard())
-    segments.is_over |= learner.cannot_resolve(segments.live())
     if learner.is_in_use:
         learner.is_in_use = not is_outgrown(guards)
+        segments.is_over |= not learner.is_in_use and learner.cannot_resolve(segments.live())
     elif not segments.is_over and segments.count % _segments_a_round(options) == 0:
         rng = np.random.default_rng([options.seed, _TRAINING_STREAM, segments.count])
         learner.learn(segments.trail.accepted, segments.rejected, rng)
