@@ -7,7 +7,7 @@ from cosmobambi.engine.result import Result
 from cosmobambi.output.labels import latex_label
 from cosmobambi.output.marginals import Marginal, parameter_marginals
 from cosmobambi.output.rounding import rounded, with_error
-from cosmobambi.output.tables import is_simulated
+from cosmobambi.output.tables import is_approximate, is_simulated
 
 # Limits further from mean ± sd than this share of sd are quoted one by one.
 _SKEW = 0.15
@@ -16,6 +16,7 @@ _SKEW = 0.15
 def latex_table(result: Result) -> str:
     """Needs no package. Means with 68% limits; a one-sided limit is given at 95%."""
     flags = ["NOT VERIFIED"] * (not result.verified) + ["Simulated data"] * is_simulated(result)
+    flags += ["Includes an approximate likelihood"] * is_approximate(result)
     rows = [
         rf"${latex_label(result, name)}$ & {_constraint(each)} \\"
         for name, each in parameter_marginals(result).items()
@@ -24,7 +25,7 @@ def latex_table(result: Result) -> str:
     return "\n".join(
         [
             r"\begin{tabular}{lc}",
-            *(rf"\multicolumn{{2}}{{c}}{{\textbf{{{flag}}}}} \\" for flag in flags),
+            *(rf"\multicolumn{{2}}{{c}}{{{flag}}} \\" for flag in flags),
             r"\hline",
             r"Parameter & 68\% limits \\",
             r"\hline",

@@ -84,12 +84,14 @@ def test_the_contours_hold_68_and_95_percent_of_a_gaussian():
         assert radius.mean() == pytest.approx(np.sqrt(-2 * np.log(1 - level)), rel=0.03)
 
 
-@pytest.mark.parametrize(("mean", "sd"), [(2e-9, 1e-11), (1e6, 1.0), (0.0, 1e8), (-1.04, 3e-4)])
+@pytest.mark.parametrize(
+    ("mean", "sd"), [(2e-9, 1e-11), (1e6, 1.0), (0.0, 1e8), (-1.04, 3e-4), (0.02259, 4.5e-4)]
+)
 def test_tick_labels_give_the_values_at_any_scale(mean, sd):
     (axes,) = triangle_figure({"": gaussian("x", mean, sd)}, "x").axes
     power = int(axes.get_xlabel().partition("10^{")[2].rstrip("}$") or 0)
     shown = [float(label.get_text().replace("−", "-")) * 10.0**power for label in axes.get_xticklabels()]
-    assert len(shown) >= 2
+    assert 2 <= len(shown) <= 4
     assert shown == pytest.approx(axes.get_xticks(), abs=1e-6 * sd)
 
 

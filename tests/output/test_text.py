@@ -54,6 +54,7 @@ def test_rounding_moves_a_value_by_a_small_part_of_its_error(value, error):
 def test_the_summary_has_the_verdict_the_model_and_the_figures():
     text = squeezed(summary_text(cosmological(log_z=-32.8254)))
     assert text.startswith("Verified")
+    assert "approximate likelihood" in latex_table(cosmological())
     for part in ("massless neutrinos", "approximate likelihood", "lnZ = -32.825 ± 0.030", "total 42.00"):
         assert part in text
     for part in ("24 fresh calls", "138 slow", "Warning: the posterior of asz", "H0 * 70.0 ± 1.0"):

@@ -79,8 +79,9 @@ def _widened(low: float, high: float, truths: set[float]) -> tuple[float, float]
 def _ticks(low: float, high: float) -> list[float]:
     """Clear of the ends, where they would meet the next panel's."""
     inner = low + 0.1 * (high - low), high - 0.1 * (high - low)
-    ticks = MaxNLocator(4, steps=[1, 2, 3, 4, 5, 10], min_n_ticks=3).tick_values(*inner)
-    return [float(tick) for tick in ticks if inner[0] <= tick <= inner[1]]
+    candidates = MaxNLocator(4, steps=[1, 2, 3, 4, 5, 10], min_n_ticks=3).tick_values(*inner)
+    ticks = [float(tick) for tick in candidates if inner[0] <= tick <= inner[1]]
+    return ticks if len(ticks) <= 4 else ticks[::2]
 
 
 def _tick_labels(ticks: list[float]) -> tuple[list[str], int]:
