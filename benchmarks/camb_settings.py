@@ -2,7 +2,7 @@
 
     python -m benchmarks.camb_settings [CASE ...] [--points N]
 
-It needs the real data, and one to three minutes of one core for each case. The memory is the process's
+It needs the real data, and one to five minutes of one core for each case. The memory is the process's
 peak so far: give one case at a time to see each one's.
 """
 

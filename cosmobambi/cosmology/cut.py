@@ -58,8 +58,14 @@ class PriorCut:
     def __call__(self, x: Array) -> Mask:
         if len(x) == 1:
             return np.array([self.objection(x[0]) is None])
-        blocks = [self._passes(x[start : start + _BLOCK]) for start in range(0, len(x), _BLOCK)]
-        return np.concatenate([np.empty(0, dtype=bool), *blocks])
+        passes = np.ones(len(x), dtype=bool)
+        if self._cosmos is not None:
+            values = self._columns(x)
+            passes &= values["w"] + values["wa"] < 0
+        left = np.flatnonzero(passes)
+        for rows in (left[start : start + _BLOCK] for start in range(0, len(left), _BLOCK)):
+            passes[rows] = self._within_limits(x[rows])
+        return passes
 
     def objection(self, x: Array) -> str | None:
         """Why this one point is cut, or None."""
@@ -76,15 +82,13 @@ class PriorCut:
                 return f"{name} = {values[name]:.5g} is not between {low:g} and {high:g}"
         return None
 
-    def _passes(self, x: Array) -> Mask:
-        values: dict[str, Values] = {
-            **self._space.constants,
-            **dict(zip(self._space.names, x.T, strict=True)),
-        }
-        passes = np.ones(len(x), dtype=bool)
+    def _columns(self, x: Array) -> dict[str, Values]:
+        return {**self._space.constants, **dict(zip(self._space.names, x.T, strict=True))}
+
+    def _within_limits(self, x: Array) -> Mask:
+        values, passes = self._columns(x), np.ones(len(x), dtype=bool)
         if self._cosmos is not None:
             values["ombh2"] = np.broadcast_to(values["ombh2"], len(x))  # gives every array its width
-            passes &= values["w"] + values["wa"] < 0
             with np.errstate(all="ignore"):
                 values = _derived(*self._cosmos.expansion(values, many=True)) | values
         for name, (low, high) in self._limits.items():

@@ -12,7 +12,7 @@ from cosmobambi.settings import did_you_mean
 from cosmobambi.settings.schema import CambSetting, Origin
 from cosmobambi.sibling import likelihoods
 
-_MOST_LMAX = 20_000
+MOST_LMAX = 20_000
 
 _NOT_IN_THE_CUT = "changes the expansion history in a way that the prior cut cannot follow"
 _REFUSED = {
@@ -156,8 +156,8 @@ def _converted(value: bool | int | float | str, kind: type) -> Any:
 
 def _check_size(name: str, value: Any) -> None:
     """CAMB stops the whole process on some of these."""
-    if name == "lmax" and not 2 <= value <= _MOST_LMAX:
-        raise ValueError(f"this must be between 2 and {_MOST_LMAX}")
+    if name == "lmax" and not 2 <= value <= MOST_LMAX:
+        raise ValueError(f"this must be between 2 and {MOST_LMAX}")
     if name.endswith(_POSITIVE) and not value > 0:
         raise ValueError("this must be positive")
     if name in ("lens_potential_accuracy", "lens_output_margin", "k_per_logint") and value < 0:

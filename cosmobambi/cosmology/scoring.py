@@ -14,8 +14,6 @@ from cosmobambi.engine.arrays import Array
 from cosmobambi.errors import FailedCallError, LikelihoodError
 from cosmobambi.sibling import likelihoods
 
-CHI2_PREFIX = "chi2_"
-
 
 class Scorer:
     def __init__(
@@ -26,7 +24,7 @@ class Scorer:
         derived: Sequence[str],
     ) -> None:
         self._space, self._terms, self._calculator, self._derived = space, terms, calculator, derived
-        self.derived_names = (*derived, *(CHI2_PREFIX + term.name for term in terms))
+        self.derived_names = (*derived, *(f"chi2_{term.name}" for term in terms))
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         theory = self.theory(x)

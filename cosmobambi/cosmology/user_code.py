@@ -1,5 +1,6 @@
 """A likelihood from the user's own Python file: `path/to/file.py:name`."""
 
+import ast
 import hashlib
 import inspect
 import sys
@@ -14,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from cosmobambi.cosmology.catalogue import DERIVED
+from cosmobambi.cosmology.request import MOST_LMAX
 from cosmobambi.errors import InputError
 from cosmobambi.settings import canonical_name, did_you_mean
 from cosmobambi.settings.schema import LikelihoodSetting
 from cosmobambi.sibling import likelihoods
 
-_MOST_LMAX = 20_000
 _MOST_KMAX = 1000.0
 _MOST_PK_REDSHIFTS = 100
 
@@ -33,9 +34,11 @@ class PlainFunction(likelihoods.Likelihood):
         self._function = function
         self._sources = {each.name: _source(each.name, declared) for each in named}
         self._positional = {each.name: each.default for each in named if each.kind is each.POSITIONAL_ONLY}
-        required = tuple(self._sources[each.name] for each in named if each.default is each.empty)
-        self.needs = likelihoods.Needs(parameters=required)
+        required = [self._sources[each.name] for each in named if each.default is each.empty]
         self.optional = tuple(self._sources[each.name] for each in named if each.default is not each.empty)
+        # Where the ini has a cosmology, an argument H0=70 must get the model's H0 and not stay at 70.
+        required += [name for name in self.optional if name in DERIVED and "ombh2" in declared]
+        self.needs = likelihoods.Needs(parameters=tuple(required))
         self.takes_all = any(each.kind is each.VAR_KEYWORD for each in arguments)
 
     def log_likelihood(self, theory: likelihoods.Theory) -> Any:
@@ -74,7 +77,7 @@ class _UsersObject(likelihoods.Likelihood):
 def load_user_likelihood(
     entry: LikelihoodSetting, declared: Collection[str]
 ) -> tuple[likelihoods.Likelihood, str]:
-    """The likelihood, and a hash of its name and its file."""
+    """The likelihood, and a hash of its name and its code."""
     assert entry.path is not None and entry.attribute is not None
     path, name = entry.path, entry.attribute
     try:
@@ -88,7 +91,23 @@ def load_user_likelihood(
         raise entry.origin.error(f"{path} defines no {name}{did_you_mean(name, others)}")
     with _blaming(path, name):
         likelihood = _as_likelihood(defined[name], declared)
-    return likelihood, hashlib.sha256(name.encode() + b"\n" + source.replace(b"\r\n", b"\n")).hexdigest()
+    code = b"\0".join([name.encode(), *_sources(path, set())])
+    return likelihood, hashlib.sha256(code.replace(b"\r\n", b"\n")).hexdigest()
+
+
+def _sources(path: Path, seen: set[Path]) -> Iterator[bytes]:
+    """The file, and those beside it that it imports."""
+    seen.add(path)
+    try:
+        yield (source := path.read_bytes())
+        nodes = list(ast.walk(ast.parse(source)))
+    except (OSError, SyntaxError, ValueError):
+        return
+    names = {each.name for node in nodes if isinstance(node, ast.Import) for each in node.names}
+    names |= {node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module}
+    for name in sorted(names):
+        if (beside := path.parent / f"{name.replace('.', '/')}.py") not in seen:
+            yield from _sources(beside, seen)
 
 
 def _module(path: Path, source: bytes) -> ModuleType:
@@ -132,8 +151,8 @@ def _as_likelihood(found: Any, declared: Collection[str]) -> likelihoods.Likelih
 def _checked_needs(needs: Any) -> likelihoods.Needs:
     if not isinstance(needs, likelihoods.Needs):
         raise InputError(f"needs must be a cosmobambi.Needs(...), not {needs!r}")
-    if needs.lmax != 0 and not (2 <= needs.lmax <= _MOST_LMAX and needs.lmax == int(needs.lmax)):
-        raise InputError(f"Needs.lmax must be a whole number from 2 to {_MOST_LMAX}, not {needs.lmax!r}")
+    if needs.lmax != 0 and not (2 <= needs.lmax <= MOST_LMAX and needs.lmax == int(needs.lmax)):
+        raise InputError(f"Needs.lmax must be a whole number from 2 to {MOST_LMAX}, not {needs.lmax!r}")
     if not 0 <= needs.kmax <= _MOST_KMAX:
         raise InputError(f"Needs.kmax must be between 0 and {_MOST_KMAX:g} h/Mpc, not {needs.kmax!r}")
     if np.size(needs.pk_redshifts) > _MOST_PK_REDSHIFTS:

@@ -8,7 +8,9 @@ import sys
 import numpy as np
 import pytest
 
+from cosmobambi.cosmology import build_model
 from cosmobambi.errors import InputError, LikelihoodError
+from cosmobambi.settings import read_settings
 from tests.conftest import PROJECT
 from tests.cosmology.models import PAPER, call, model_of, write_ini
 
@@ -121,6 +123,19 @@ def test_the_identity_follows_the_code_but_not_its_folder_or_line_ends(tmp_path)
     assert identity(tmp_path, "def f(x, y):\n    return y\n") != first
 
 
+def test_the_identity_follows_the_modules_beside_the_file(tmp_path):
+    identities = []
+    for width in (1, 2):
+        (tmp_path / "widths.py").write_text(f"import widths\nWIDTH = {width}\n")
+        identities.append(own(tmp_path, "import widths\nf = lambda x, y: 0").problem.likelihood_identity)
+    assert identities[0] != identities[1]
+
+
+def test_a_default_does_not_hide_a_derived_parameter(tmp_path):
+    found = call(own(tmp_path, "def f(H0=1):\n    return H0", PAPER))
+    assert found["log_l"] == found["H0"] > 60
+
+
 def manual_files(folder):
     """Each block of the manual that starts with a comment naming its file."""
     blocks = re.findall(
@@ -132,9 +147,6 @@ def manual_files(folder):
 
 
 def test_the_manuals_examples(tmp_path):
-    from cosmobambi.cosmology import build_model
-    from cosmobambi.settings import read_settings
-
     ring, shoes, clocks = (
         build_model(read_settings(tmp_path / ini), print) for ini in manual_files(tmp_path)
     )
