@@ -14,7 +14,7 @@ from matplotlib.image import imread
 from cosmobambi.engine.result import Description
 from cosmobambi.output import draw_fits, draw_triangle, read_result, write_figures, write_outputs
 from cosmobambi.output.labels import as_latex_text
-from cosmobambi.output.plots import posterior, style
+from cosmobambi.output.plots import densities, posterior, style
 from likelihoods import Panel
 from tests.output.results import cosmological, gaussian, out_of_budget
 
@@ -92,7 +92,17 @@ def test_tick_labels_give_the_values_at_any_scale(mean, sd):
     power = int(axes.get_xlabel().partition("10^{")[2].rstrip("}$") or 0)
     shown = [float(label.get_text().replace("−", "-")) * 10.0**power for label in axes.get_xticklabels()]
     assert 2 <= len(shown) <= 4
-    assert shown == pytest.approx(axes.get_xticks(), abs=1e-6 * sd)
+    assert shown == pytest.approx(list(axes.get_xticks()), abs=1e-6 * sd)
+
+
+@settings(max_examples=500)
+@given(st.floats(-1000, 1000), st.floats(1, 10), st.integers(-20, 20))
+def test_no_tick_label_is_rounded_away_from_its_tick(start, width, exponent):
+    unit = 10.0**exponent
+    ticks = densities._ticks(start * unit, (start + width) * unit)
+    labels, power = densities._tick_labels(ticks)
+    shown = [float(label.replace("−", "-")) * 10.0**power for label in labels]
+    assert shown == pytest.approx(ticks, abs=1e-6 * unit)
 
 
 @pytest.mark.parametrize(

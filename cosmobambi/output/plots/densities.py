@@ -88,5 +88,7 @@ def _tick_labels(ticks: list[float]) -> tuple[list[str], int]:
     """And the power of ten that was taken out of them."""
     first = math.floor(math.log10(max(abs(tick) for tick in ticks)) + 1e-9)
     power = 0 if -4 < first < 5 else first
-    decimals = max(0, power - math.floor(math.log10(ticks[1] - ticks[0]) + 1e-3))
-    return [f"{tick / 10.0**power:z.{decimals}f}".replace("-", "−") for tick in ticks], power
+    shown = np.array(ticks) / 10.0**power
+    slack = 1e-3 * (shown[1] - shown[0])
+    decimals = next((n for n in range(16) if np.abs(shown.round(n) - shown).max() < slack), 16)
+    return [f"{value:z.{decimals}f}".replace("-", "−") for value in shown], power
