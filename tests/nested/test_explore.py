@@ -3,27 +3,18 @@
 import math
 import os
 import signal
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 from cosmobambi.engine.nested.multinest import explore
-
-
-def gaussian(u, sd=0.05):
-    return -0.5 * float(np.sum((u - 0.5) ** 2)) / sd**2 - len(u) * math.log(sd * math.sqrt(2 * math.pi))
+from tests.nested.problems import gaussian, python
 
 
 def run(log_likelihood, n_dim=2, **changes):
     return explore(
         log_likelihood, n_dim, **{"nlive": 400, "efr": 0.3, "seed": 1, "max_calls": 10**6} | changes
     )
-
-
-def python(code):
-    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=60)
 
 
 @pytest.mark.parametrize(

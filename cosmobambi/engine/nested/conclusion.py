@@ -64,7 +64,7 @@ def _with_importance(plain: Result, allowed: AllowedPrior, job: Job, trail: Trai
     densities = draw_densities(Path(job.basename), allowed.fraction)
     if densities is None and len(trail.points) == job.nlive:
         densities = np.full(job.nlive, 1 / allowed.fraction)  # a constant likelihood ends before any file
-    if densities is None:
+    if densities is None or len(densities) != len(trail.points):
         return replace(
             plain, warnings=("lnZ is plain nested sampling's: this MultiNest is not version 3.10",)
         )

@@ -190,10 +190,12 @@ def scattered(seed: int) -> int:
     return int(np.random.SeedSequence(seed).generate_state(1)[0])
 
 
-@functools.cache
 def _warm_up(parallel: bool) -> None:
-    """Until a run with wrapped parameters has set a lasting Fortran flag, the importance-nested lnZ counts
-    the parts of ellipsoids outside the cube wrongly, and comes out up to 0.3 low."""
+    """A throw-away run, for two Fortran flags that outlast a run.
+
+    Until one with wrapped parameters has run, the parts of ellipsoids outside the cube are counted wrongly,
+    and lnZ comes out up to 0.3 low. And the IS files get their names only if the run before had IS too.
+    """
     binding = _binding(parallel)
     with muffled(_library(binding), "MultiNest") as muffle:
         callbacks = _Callbacks(lambda u, _: u[0], 2, 2, muffle)
