@@ -11,6 +11,7 @@ from cosmobambi.engine.active.training import weight_covariance_root
 from cosmobambi.engine.arrays import Array, Indices
 from cosmobambi.engine.frame import Frame
 
+_REACH = 6.0  # in depths
 _RANDOM_SHARE = 0.25
 _EDGE_SHARE = 0.025  # of the candidates: if most of these are judged rightly, under 1% of the mass is not
 
@@ -36,12 +37,12 @@ class Doubt:
 
     def tolerance(self, space: Space, t: Array) -> Array:
         log_l = self.region.trained.predict(t).log_l
-        return tolerance(self.lesson.fall(log_l, space.log_density(t)) / self.lesson.depth)
+        depths = self.lesson.fall(log_l, space.log_density(t)) / self.lesson.depth
+        return np.hypot(tolerance(depths), self.region.learners[0].noise)
 
-    def variance(self, space: Space, t: Array) -> Array:
+    def variance(self, t: Array) -> Array:
         """With what the networks could not fit of their own training calls."""
-        unfitted = (self.region.learners[0].noise ** 2 - 1) * self.tolerance(space, t) ** 2
-        return np.sum(self.factor(t) ** 2, axis=1) + unfitted + 1e-8
+        return np.sum(self.factor(t) ** 2, axis=1) + self.region.learners[0].noise ** 2 + 1e-8
 
 
 def choose(rng: np.random.Generator, space: Space, doubt: Doubt, candidates: Array, n: int) -> Array:
@@ -49,19 +50,19 @@ def choose(rng: np.random.Generator, space: Space, doubt: Doubt, candidates: Arr
     n = min(n, len(candidates) // 2)
     n_random = int(_RANDOM_SHARE * n)
     factor = doubt.factor(candidates) / doubt.tolerance(space, candidates)[:, None]
-    rows = _most_informative(factor, doubt.region.learners[0].noise ** 2, n - n_random)
+    rows = _most_informative(factor, n - n_random)
     others = rng.choice(np.setdiff1d(np.arange(len(candidates)), rows), n_random, replace=False)
     return candidates[np.concatenate([rows, others])]
 
 
-def _most_informative(factor: Array, noise: float, n: int) -> Indices:
+def _most_informative(factor: Array, n: int) -> Indices:
     """Greedily, by the fall in the summed variance of all candidates (Cohn 1996, Neural Networks 9, 1071)."""
     # No one wild variance may outweigh the rest.
     size = np.linalg.norm(factor, axis=1)
     factor = factor / np.maximum(size / (5 * np.median(size) + 1e-12), 1)[:, None]
     covariance, rows = (factor @ factor.T).astype(np.float32), np.empty(n, dtype=np.intp)
     for i in range(n):
-        variances = np.maximum(np.diag(covariance), 0) + noise
+        variances = np.maximum(np.diag(covariance), 0) + 1
         gain = np.einsum("ij,ij->i", covariance, covariance) / variances
         gain[rows[:i]] = -1
         row = rows[i] = gain.argmax()
@@ -102,29 +103,44 @@ def put_to_trial(space: Space, doubt: Doubt, fresh: Known) -> Trial:
     prediction = region.trained.predict(fresh.t)
     alive = np.isfinite(fresh.log_l)
     wrong_side = (prediction.log_odds_zero > 0) == alive
-    edge_holds = wrong_side.sum() <= (1 if region.trained.edge else 0)
+    edge_holds = region.beta == 1 and region.trained.edge is not None and wrong_side.sum() <= 1
     if not alive.any():
         return replace(region.trial, member_misfits=None, edge_holds=bool(edge_holds))
     fresh, predicted = fresh[alive], prediction.log_l[alive]
-    error = region.beta * (fresh.log_l - predicted)
+    # How far beyond the cloud's reach a call lies is no matter.
+    reach = _REACH * region.depth
+    error = np.minimum(lesson.fall(predicted, fresh.log_prior), reach) - np.minimum(
+        lesson.fall(fresh.log_l, fresh.log_prior), reach
+    )
     error = np.where(fresh.at_most, np.minimum(error, 0), error)
     weights = doubt.tolerance(space, fresh.t) ** -2
-    calibration = float(weights @ error**2 / (weights @ doubt.variance(space, fresh.t)))
+    variance = doubt.variance(fresh.t)
+    # The median guards against one vast claimed variance, and the sums against a few vast errors.
+    calibration = float(
+        max(weights @ error**2 / (weights @ variance), np.median(error**2 / variance) / 0.455)
+    )
     loss = lesson.loss_of(fresh)
     return Trial(
         beta=region.beta,
         error=float(np.median(np.abs(error))),
         calibration=calibration**0.7 * region.trial.calibration**0.3,
-        member_misfits=np.array([loss(each.network(loss.z), 1.0)[0] for each in region.learners])
+        member_misfits=np.array(
+            [loss(each.network(loss.z), region.learners[0].noise)[0] for each in region.learners]
+        )
         / len(fresh),
         climbed=bool(lesson.fall(fresh.log_l, fresh.log_prior).min() < -region.depth),
         edge_holds=bool(edge_holds),
     )
 
 
-def next_beta(region: Region) -> float:
+def next_beta(region: Region, lesson: Lesson) -> float:
     """Cool as fast as the errors allow. They are compared with the width of lnL over the cloud."""
     error = region.trial.error / np.sqrt(max(region.n_dim, 4) / 7)
     factor = 8 if error < 0.1 else 4 if error < 0.7 else 2 if error < 2 else 1
+    # Whatever the errors, the calls themselves map a zone in which there are many. This is what crosses cliffs.
+    n_mapping = 30 + (region.n_dim + 1) * (region.n_dim + 2)
+    log_l = np.sort(lesson.known.log_l[lesson.known.informative & (lesson.remoteness < 2)])[::-1]
+    if len(log_l) > n_mapping:
+        factor = max(factor, min(8, region.depth / (region.beta * (log_l[0] - log_l[n_mapping]) + 1e-9)))
     beta = region.beta * (1 if region.trial.climbed else factor)
     return 1.0 if beta > 0.7 else beta

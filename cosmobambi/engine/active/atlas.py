@@ -51,7 +51,7 @@ class Atlas:
             fresh = self._train(rng, known)
             for region in fresh:
                 self._settle_cloud(rng, region)
-            self._remove(redundant(self.surrogate, self.regions, fresh))
+            self._absorb(rng, redundant(self.surrogate, self.regions, fresh))
             if may_part:
                 self.regions = [child for each in self.regions for child in self._parts(rng, each, fresh)]
         self._put_to_sleep()
@@ -82,7 +82,7 @@ class Atlas:
             np.vstack([region.cloud[:half], move(rng, self._space, hopeful, region.cloud[half:], 12)]), axis=0
         )
         points = acquisition.choose(rng, self._space, self.doubts[id(region)], candidates, n)
-        if not region.trial.edge_holds or region.beta < 1:
+        if region.beta == 1 and not region.trial.edge_holds:
             points = np.unique(np.vstack([points, acquisition.at_edge(region, candidates)]), axis=0)
         region.n_calls += len(points)
         return acquisition.with_fast_variations(rng, self._space, Frame.of(region.cloud), points)
@@ -94,10 +94,26 @@ class Atlas:
             own = fresh[owners == self._index(region)]
             if len(own):
                 region.trial = acquisition.put_to_trial(self._space, self.doubts[id(region)], own)
-                region.beta = acquisition.next_beta(region)
+                region.beta = acquisition.next_beta(region, self.doubts[id(region)].lesson)
             region.stale = True
         for region in regions:
             region.frame = Frame.of(region.cloud)
+
+    def adopt(self, rng: np.random.Generator, t: Array) -> None:
+        """Widen the regions in whose cells these points lie, so that they are learned there."""
+        owners = self.cells.owners(t)
+        for index in np.unique(owners):
+            region, n = self.regions[index], len(self.regions[index].cloud) // 3
+            region.cloud = np.vstack([rng.permutation(region.cloud)[n:], rng.choice(t[owners == index], n)])
+            region.frame, region.stale, region.asleep = Frame.of(region.cloud), True, False
+            region.trial = replace(region.trial, beta=0.0)
+
+    def _absorb(self, rng: np.random.Generator, gone: list[Region]) -> None:
+        """A region that is level with another, as on a ring, leaves its cloud to it."""
+        level = max(region.trained.ensemble.scaling.peak - region.depth for region in self.regions)
+        self._remove(gone)
+        for region in gone:
+            self.adopt(rng, region.cloud[region.trained.predict(region.cloud).log_l > level])
 
     def _index(self, region: Region) -> int:
         return next(i for i, each in enumerate(self.regions) if each is region)
@@ -137,7 +153,7 @@ class Atlas:
         fall = doubt.lesson.fall(log_l, space.log_density(region.cloud))
         usual = gaussian_depth(region.n_dim)
         region.depth = float(np.clip(np.quantile(fall, 0.75), usual, 4 * usual))
-        variance = doubt.lesson.posterior_weights(log_l) @ doubt.variance(space, region.cloud)
+        variance = doubt.lesson.posterior_weights(log_l) @ doubt.variance(region.cloud)
         region.expected_rms = float(np.sqrt(region.trial.calibration * variance))
 
     def _parts(self, rng: np.random.Generator, region: Region, fresh: list[Region]) -> list[Region]:
@@ -172,7 +188,8 @@ class Atlas:
 def _is_settled(region: Region, target_rms: float) -> bool:
     trial = region.trial
     edge_holds = trial.edge_holds or region.trained.edge is None
-    return trial.beta == 1 and not trial.climbed and edge_holds and region.expected_rms <= target_rms
+    is_close = region.expected_rms <= target_rms and trial.error <= 5 * target_rms
+    return trial.beta == 1 and not trial.climbed and edge_holds and is_close
 
 
 def _warm_start(rng: np.random.Generator, region: Region, lesson: Lesson) -> list[Learner]:

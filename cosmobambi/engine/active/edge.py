@@ -38,7 +38,10 @@ class _Logistic:
         return float(cost), _STEEPNESS * slope, _STEEPNESS**2 * curvature
 
     def noise(self, output: Array, n_fitted: float) -> float:
-        return 1.0
+        return 0.0
+
+    def misfit(self, output: Array, noise: float) -> float:
+        return self(output, noise)[0] / len(output)
 
 
 def learn_edge(rng: np.random.Generator, frame: Frame, t: Array, dead: Mask) -> Edge:

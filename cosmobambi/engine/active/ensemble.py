@@ -13,6 +13,8 @@ from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.frame import Frame
 
 N_MEMBERS = 4
+_STUCK = 0.5  # above the best member's misfit
+_UNDERFIT = 0.2
 _FIRST_HIDDEN = 3
 _MOST_HIDDEN = 60
 _MOST_WEIGHTS = 1100
@@ -43,7 +45,7 @@ class Ensemble:
     def of(cls, scaling: Scaling, learners: Sequence[Learner]) -> "Ensemble":
         """A member that is stuck in a poor fit has no vote."""
         ranked = sorted(learners, key=lambda learner: learner.misfit)
-        limit = max(2 * ranked[0].misfit + 0.1, ranked[1].misfit)
+        limit = max(ranked[0].misfit + _STUCK / 2, ranked[1].misfit)
         return cls(scaling, tuple(learner.network for learner in ranked if learner.misfit <= limit))
 
     @cached_property
@@ -82,26 +84,30 @@ def starting_learners(
 ) -> list[Learner]:
     """The members to train next, warm from the last round.
 
-    `fresh_misfits` is each member's cost on calls that it had not seen. The worst starts anew. A member grows
-    while it cannot fit its training calls, unless it does far worse on fresh ones: then it lacks calls.
+    `fresh_misfits` is each member's cost on calls that it had not seen. The worst starts anew. All grow while
+    the best cannot fit its training calls, unless it does far worse on fresh ones: then it lacks calls.
     """
     if not before:
         guess = loss.first_guess()
         return [Learner(guess.grown(rng, _FIRST_HIDDEN)) for _ in range(N_MEMBERS)]
+    learners, leader = list(before), min(before, key=lambda learner: learner.misfit)
+    for i, each in enumerate(learners):
+        if each.misfit > leader.misfit + _STUCK:
+            learners[i] = replace(leader, network=leader.network.shaken(rng))
     if fresh_misfits is None:
-        return list(before)
-    learners = [_grown(rng, each, fresh, loss) for each, fresh in zip(before, fresh_misfits, strict=True)]
+        return learners
+    if leader.misfit > _UNDERFIT and fresh_misfits.min() < 30 * leader.misfit:
+        learners = [_grown(rng, each, len(loss.z)) for each in learners]
     best, worst = int(fresh_misfits.argmin()), int(fresh_misfits.argmax())
-    if fresh_misfits[worst] > 2 * fresh_misfits[best] + 0.5:
+    if fresh_misfits[worst] > 2 * fresh_misfits[best] + 0.5 and before[worst] is not leader:
         network = loss.first_guess().grown(rng, learners[best].network.n_hidden)
         learners[worst] = replace(learners[best], network=network, misfit=np.inf)
     return learners
 
 
-def _grown(rng: np.random.Generator, learner: Learner, fresh_misfit: float, loss: DropLoss) -> Learner:
+def _grown(rng: np.random.Generator, learner: Learner, n_calls: int) -> Learner:
     network = learner.network
     n_hidden = min(network.n_hidden + 3 * (1 + network.n_hidden // 12), _MOST_HIDDEN)
-    affordable = n_weights(network.n_dim, n_hidden) <= min(np.sum(~loss.at_least), _MOST_WEIGHTS)
-    if affordable and learner.misfit > 0.25 and fresh_misfit < 30 * learner.misfit:
-        return replace(learner, network=network.grown(rng, n_hidden))
-    return learner
+    if n_weights(network.n_dim, n_hidden) > min(n_calls, _MOST_WEIGHTS):
+        return learner
+    return replace(learner, network=network.grown(rng, n_hidden))

@@ -13,7 +13,8 @@ from cosmobambi.engine.active.posterior import Posterior
 from cosmobambi.engine.active.region import Region, first_beta
 from cosmobambi.engine.active.saved import save_surrogate
 from cosmobambi.engine.active.scout import Probe, Scout
-from cosmobambi.engine.active.verdict import Verdict, empty_result
+from cosmobambi.engine.active.verdict import UNSEEN, Verdict, empty_result
+from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.audit import LEAST_CALLS
 from cosmobambi.engine.calls import Kind
 from cosmobambi.engine.evaluator import Evaluator, OutOfBudgetError
@@ -22,6 +23,7 @@ from cosmobambi.engine.result import Result
 
 _TARGET_RMS = 0.07
 _MOST_AUDITS = 8
+_MOST_RECOVERIES = 6
 _MOST_REGIONS = 100
 _NOISY = 0.05  # in lnL, between two calls at one point
 
@@ -52,7 +54,7 @@ class _Search:
         self.scout = Scout(self.campaign.space, evaluator.allowed.points)
         self.atlas = Atlas(evaluator, self.campaign.space, [])
         self.explored: Explored | None = None
-        self.n_audits = 0
+        self.n_audits, self.n_recoveries = 0, 0
 
     def run(self) -> Result:
         if not self._find_foothold():
@@ -111,7 +113,7 @@ class _Search:
 
     def _look_for_modes(self) -> bool:
         campaign, scout = self.campaign, self.scout
-        if groups := scout.wider_survey(campaign.rng, self.atlas):
+        if groups := scout.wider_survey(campaign.rng, self.atlas, campaign.known):
             campaign.call(groups, "survey", beta=0.0)
             self.atlas.mark_stale()
             return True
@@ -153,11 +155,8 @@ class _Search:
         if not np.isfinite(verdict.posterior.log_z):
             raise _UnlearnableError("the networks put no mass anywhere")
         if len(missed := verdict.posterior.missed(known)):
-            if self._probe(self.scout.probes_at(campaign.rng, self.atlas, known.t[missed])):
-                return None
-            raise _UnlearnableError(
-                f"the networks miss {len(missed)} true calls that are as high as the posterior"
-            )
+            self._recover(known.t[missed])
+            return None
         self.evaluator.report("audit", campaign.round, campaign.error)
         verdict = Verdict.after_audit(self.evaluator, campaign.rng, verdict, self._audit_size(verdict))
         # Failed calls in the posterior rule out a verified result, however long the search goes on.
@@ -172,6 +171,15 @@ class _Search:
         )
         return None
 
+    def _recover(self, missed: Array) -> None:
+        """True calls that the networks miss get a region of their own, or else the nearest takes them in."""
+        if self._probe(self.scout.probes_at(self.campaign.rng, self.atlas, missed)):
+            return
+        self.n_recoveries += 1
+        if self.n_recoveries > _MOST_RECOVERIES:
+            raise _UnlearnableError(f"the networks miss {len(missed)} true calls as high as the posterior")
+        self.atlas.adopt(self.campaign.rng, missed)
+
     def _audit_size(self, verdict: Verdict) -> int:
         """Enough to reach log_z_tol at the expected error, and more after a long search: its errors are patchy."""
         rms2 = sum(
@@ -181,5 +189,10 @@ class _Search:
         room = self.evaluator.options.log_z_tol**2 - verdict.posterior.error**2 - verdict.allowed_error**2
         for_tolerance = 4 * (1 + self.n_audits) * rms2 / max(room, self.evaluator.options.log_z_tol**2 / 4)
         has_edge = any(region.trained.edge for region in self.atlas.regions)
-        least = max(LEAST_CALLS + 3, 0.12 * self.campaign.n_slow, 64 * has_edge)
+        least = max(
+            LEAST_CALLS + 3,
+            0.12 * self.campaign.n_slow,
+            64 * has_edge,
+            2 * UNSEEN / self.evaluator.options.log_z_tol,
+        )
         return self.campaign.rounded_up(math.ceil(min(max(least, for_tolerance), 5000)))

@@ -160,6 +160,17 @@ class Network:
             )
         )
 
+    def shaken(self, rng: np.random.Generator) -> "Network":
+        """A variant to train on from: every node is nudged, and the weakest third start anew."""
+        p, new = self.parts, self.grown(rng, 2 * self.n_hidden).parts
+        strength = (np.linalg.norm(p.bend, axis=0) + np.abs(p.direct)) * np.linalg.norm(p.inner, axis=1)
+        nodes = np.arange(self.n_hidden)
+        nodes[np.argsort(strength)[: self.n_hidden // 3]] += self.n_hidden
+        inner = new.inner[nodes] * (1 + 0.05 * rng.normal(size=p.inner.shape))
+        return Network.of(
+            p._replace(direct=new.direct[nodes], bend=new.bend[:, nodes], inner=inner, bias=new.bias[nodes])
+        )
+
     def transformed(self, matrix: Array, origin: Array, gain: float, lift: float) -> "Network":
         """The network that gives gain × self(origin + matrix z) + lift."""
         p, root = self.parts, np.sqrt(gain)

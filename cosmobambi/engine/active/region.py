@@ -27,8 +27,8 @@ def cloud_power(n_dim: int) -> float:
 
 
 def first_beta(log_l: Array, n_dim: int) -> float:
-    """The β at which L^β is about as wide as the calls that gave these values."""
-    return n_dim / 2 / max(float(log_l.max() - np.median(log_l)), n_dim / 2)
+    """The β at which L^β covers the best fifth of these calls well."""
+    return n_dim / 4 / max(float(log_l.max() - np.quantile(log_l, 0.8)), n_dim / 4)
 
 
 @dataclass

@@ -9,11 +9,10 @@ from cosmobambi.engine.active.atlas import Atlas
 from cosmobambi.engine.active.modes import cloud_in
 from cosmobambi.engine.active.region import Region, cloud_size, first_beta
 from cosmobambi.engine.active.space import Known, Space
-from cosmobambi.engine.active.surprise import surprises
+from cosmobambi.engine.active.surprise import summits, surprises
 from cosmobambi.engine.arrays import Array, Indices
 from cosmobambi.engine.frame import Frame
 
-_SURPRISING = 5.0
 _PROBE_SIZE = 0.15  # of the distance to the nearest known mode
 
 Probe = tuple[Region, list[Array]]
@@ -70,10 +69,10 @@ class Scout:
         cloud[: len(seeds)] = seeds
         return Region(cloud, Frame.of(cloud), first_beta(found.log_l, n_dim))
 
-    def wider_survey(self, rng: np.random.Generator, atlas: Atlas) -> list[Array]:
+    def wider_survey(self, rng: np.random.Generator, atlas: Atlas, known: Known) -> list[Array]:
         """A surface that has shown two modes, or a floor that could hide one, is searched far more closely."""
         n_modes = len(atlas.regions)
-        if n_modes == 1 and not atlas.floor.holds_mass:
+        if n_modes == 1 and known.at_most.mean() < 0.1:
             return []
         scale = 0.25 if len(self._space.problem.fast) else 1
         return self.survey(rng, int(scale * max(200 * self._space.n_slow_dim, 120 * n_modes)))
@@ -107,7 +106,15 @@ class Scout:
         owners, scores = atlas.cells.owners(known.t), np.zeros(len(known))
         for index, region in enumerate(atlas.regions):
             scores[owners == index] = surprises(atlas.doubts[id(region)].lesson, known[owners == index])
-        return np.argsort(-scores, kind="stable")[: int(np.sum(scores > _SURPRISING))]
+        surprising = np.argsort(-scores, kind="stable")[: int(np.sum(scores > 1))]
+        if len(atlas.regions) == 1:
+            return surprising
+        # After the wider survey the calls are dense enough for their own summits to mean something.
+        remoteness = np.min([region.frame.distance2(known.t) for region in atlas.regions], axis=0)
+        strays = np.flatnonzero(
+            summits(self._frame.whiten(known.t), known.log_l) & (remoteness > 20 + 4 * known.t.shape[1])
+        )
+        return np.concatenate([strays[np.argsort(-known.log_l[strays], kind="stable")], surprising])
 
     def _probe(self, rng: np.random.Generator, start: Array) -> Probe:
         """Enough calls close around `start` to fix a quadratic, which then points to the top of its hill."""

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from cosmobambi.engine.active.region import Lesson
 from cosmobambi.engine.active.space import Known
 from cosmobambi.engine.active.training import Learner, train
 from cosmobambi.engine.arrays import Array, Mask
 
+_SIGNIFICANT = 5.0
+_PLAIN = 0.05
 _LEAST_SCATTER = 0.004
 _OFFSET = 3.0  # in depths: added to a drop before its logarithm is taken
 
@@ -35,12 +38,15 @@ class _RelativeLoss:
         quartile = np.quantile(np.abs(self.residuals(output))[self.far], 0.25) / 0.32
         return max(_LEAST_SCATTER, float(quartile))
 
+    def misfit(self, output: Array, noise: float) -> float:
+        return self(output, noise)[0] / len(output) + float(np.log(noise))
+
     def _lifted(self, drop: Array) -> Array:
         return np.maximum(drop, -self.offset / 2) + self.offset
 
 
 def surprises(lesson: Lesson, known: Known) -> Array:
-    """By how many times their usual scatter a cell's calls exceed one plain peak fitted to them all.
+    """Over 1 for the calls of a cell that lie significantly above one plain peak fitted to them all.
 
     For a Gaussian or a Student peak the scatter is tiny, and one call anywhere in another basin stands out.
     """
@@ -51,5 +57,14 @@ def surprises(lesson: Lesson, known: Known) -> Array:
     loss = _RelativeLoss(z, drop, offset, far=np.maximum(drop, start(z)) > offset)
     if loss.far.sum() < 8:
         return np.zeros(len(known))
-    fitted = train(Learner(start, noise=loss.noise(start(z), 0)), loss, steps=45)
-    return np.where(loss.far, loss.residuals(fitted.network(z)) / fitted.noise, 0.0)
+    fitted = train(Learner(start), loss, steps=45)
+    # A peak that is not plain leaves residuals with long tails of their own.
+    threshold = _SIGNIFICANT * fitted.noise * (1 + min(fitted.noise / _PLAIN, 1))
+    return np.where(loss.far, loss.residuals(fitted.network(z)) / threshold, 0.0)
+
+
+def summits(z: Array, log_l: Array) -> Mask:
+    """The calls that are higher than all their nearest neighbours."""
+    n_neighbours = min(4 + 4 * z.shape[1], len(z))
+    neighbours = KDTree(z).query(z, k=list(range(1, n_neighbours + 1)))[1]
+    return log_l >= log_l[neighbours].max(axis=1)

@@ -9,6 +9,7 @@ from cosmobambi.engine.arrays import Array, Mask
 
 _ROBUST = 3.0  # residuals beyond this many tolerances pull no harder, so a wild value does little harm
 _FAR = 12.0  # in depths: beyond, a call only says "not up here"
+_NOISES = (0.0, *np.geomspace(0.01, 30, 36).tolist())
 _TAILS = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 
@@ -40,7 +41,7 @@ class DropLoss:
 
     def __call__(self, output: Array, noise: float) -> tuple[float, Array, Array]:
         """The pseudo-Huber loss."""
-        sigma = self.sigma * noise
+        sigma = np.hypot(self.sigma, noise)
         residual = (output - self.drop) / sigma
         counts = ~self.at_least | (residual < 0)
         root = np.sqrt(1 + (residual * counts / _ROBUST) ** 2)
@@ -51,18 +52,18 @@ class DropLoss:
         )
 
     def noise(self, output: Array, n_fitted: float) -> float:
-        residual = np.abs((output - self.drop) / self.sigma)[~self.at_least]
-        if not len(residual):
-            return 1.0
-        clipped = np.minimum(residual, 5 * np.mean(residual))
-        return max(
-            1.0, float(np.sqrt(np.sum(clipped**2) / max(len(residual) - n_fitted, 0.2 * len(residual))))
-        )
+        """The least noise at which the cost is that of the calls' degrees of freedom."""
+        allowed = max(len(output) - n_fitted, 0.2 * len(output)) / 2
+        return next((float(noise) for noise in _NOISES if self(output, noise)[0] <= allowed), _NOISES[-1])
+
+    def misfit(self, output: Array, noise: float) -> float:
+        """-ln of the probability of a call, on average, less that of a perfect fit."""
+        return self(output, noise)[0] / len(output) + float(np.log(np.hypot(1, noise / self.sigma)).mean())
 
     def first_guess(self) -> Network:
         """The best quadratic, by linear least squares under each of a few tails."""
         guesses = [self._quadratic(kappa) for kappa in _TAILS]
-        return min(guesses, key=lambda guess: self(guess(self.z), 1.0)[0])
+        return min(guesses, key=lambda guess: self.misfit(output := guess(self.z), self.noise(output, 0)))
 
     def _quadratic(self, kappa: float) -> Network:
         known = ~self.at_least & (kappa * self.drop < 20)

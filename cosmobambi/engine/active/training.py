@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, lapack
+from scipy.linalg import lapack
 
 from cosmobambi.engine.active.network import Network, Parts
 from cosmobambi.engine.arrays import Array
@@ -23,7 +23,10 @@ class Loss(Protocol):
         """The cost, and at each point its slope and a positive curvature."""
 
     def noise(self, output: Array, n_fitted: float) -> float:
-        """By how much the tolerances must be widened to cover the misfit."""
+        """The scatter that the network leaves unfitted."""
+
+    def misfit(self, output: Array, noise: float) -> float:
+        """A cost for each point, by which fits with different noise compare."""
 
 
 @dataclass(frozen=True)
@@ -33,23 +36,37 @@ class Learner:
     network: Network
     direct_scale: float = 0.3
     bend_scale: float = 0.3
-    noise: float = 1.0
+    inner_scale: float = 1.0
+    noise: float = 0.0
     misfit: float = np.inf
-    """The mean cost of its training points, at the plain tolerances."""
 
     def decay(self) -> Array:
         n_dim, parts = self.network.n_dim, self.network.parts
-        scales = 1e3, 1.0, 3.0, 30.0, 30.0, self.direct_scale, self.bend_scale, 1 / np.sqrt(n_dim), 1.5
-        return Parts(*(np.full(part.shape, s**-2) for part, s in zip(parts, scales, strict=True))).flat()
+        scales = (
+            1e3,
+            1.0,
+            3.0,
+            30.0,
+            30.0,
+            self.direct_scale,
+            self.bend_scale,
+            self.inner_scale / np.sqrt(n_dim),
+            1.5 * self.inner_scale,
+        )
+        decay = Parts(*(np.full(part.shape, s**-2) for part, s in zip(parts, scales, strict=True))).flat()
+        # Relaxed while the fit is poor, or the evidence would call it all noise and prefer to learn nothing.
+        return decay / (1 + (self.noise / 0.04) ** 2) ** 0.5
 
 
 def train(learner: Learner, loss: Loss, steps: int, adapt: bool = True) -> Learner:
     with np.errstate(over="ignore", invalid="ignore"):
+        if adapt:
+            learner = replace(learner, noise=loss.noise(learner.network(loss.z), 0) / 2)
         for _ in range(_CYCLES):
             learner = replace(learner, network=_descend(learner, loss, steps // _CYCLES))
             if adapt:
                 learner = _with_new_scales(learner, loss)
-        return replace(learner, misfit=loss(learner.network(loss.z), 1.0)[0] / len(loss.z))
+        return replace(learner, misfit=loss.misfit(learner.network(loss.z), learner.noise))
 
 
 def weight_covariance_root(learner: Learner, loss: Loss) -> Array:
@@ -80,25 +97,24 @@ def _descend(learner: Learner, loss: Loss, steps: int) -> Network:
         hessian, gradient = _normal_equations(network, decay, loss, learner.noise)
         metric = np.diag(hessian).mean() * 1e-3 + np.diag(hessian) * 0.1
         while damping < 1e4:
-            trial = _step(network, hessian + np.diag(damping * metric), gradient)
+            trial = _step(network, hessian, damping * metric, gradient)
             if (new := cost(trial)) < now:
                 break
             damping *= 6
         else:
             break
         n_idle = n_idle + 1 if now - new < _LEAST_GAIN * now + 0.05 else 0
-        network, now, damping = trial, new, max(damping / 8, 1e-12)
+        network, now, damping = trial, new, max(damping / 5, 1e-12)
         if n_idle == 3:
             break
     return network
 
 
-def _step(network: Network, damped: Array, gradient: Array) -> Network:
-    try:
-        factor = cho_factor(damped, lower=True, overwrite_a=True, check_finite=False)
-    except LinAlgError:
-        return network
-    return network.with_weights(network.weights - cho_solve(factor, gradient, check_finite=False))
+def _step(network: Network, hessian: Array, damping: Array, gradient: Array) -> Network:
+    damped = hessian.copy()
+    damped.flat[:: len(damped) + 1] += damping
+    _, step, failed = lapack.dposv(damped.T, gradient, lower=True, overwrite_a=True)
+    return network if failed else network.with_weights(network.weights - step)
 
 
 def _with_new_scales(learner: Learner, loss: Loss) -> Learner:
@@ -108,11 +124,18 @@ def _with_new_scales(learner: Learner, loss: Loss) -> Learner:
 
     def scale(span: Array, before: float) -> float:
         found = np.sqrt((np.sum(network.weights[span] ** 2) + before**2) / (max(fixed[span].sum(), 0) + 1))
-        return float(np.clip(found, 0.05, 300))
+        return float(np.clip(found, 0.1, 300))
 
     return replace(
         learner,
         direct_scale=scale(at.direct, learner.direct_scale),
         bend_scale=scale(at.bend, learner.bend_scale),
+        inner_scale=float(
+            np.clip(
+                np.sqrt(network.n_dim) * scale(at.inner, learner.inner_scale / np.sqrt(network.n_dim)),
+                0.7,
+                30,
+            )
+        ),
         noise=loss.noise(network(loss.z), float(fixed.sum())),
     )

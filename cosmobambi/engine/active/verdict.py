@@ -14,6 +14,9 @@ from cosmobambi.engine.derived import learn_derived
 from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.engine.result import Audit, Result
 
+UNSEEN = 0.3
+"""About 1/n of the posterior lies where none of n audit calls fell. This is the error in lnL allowed for there."""
+
 _LEAST_EFFECTIVE = 2000
 
 
@@ -45,7 +48,8 @@ class Verdict:
         if self.audit is None:
             return budget | {"no audit": math.inf}
         # Of several audits the one that passes is the luckiest, so each retry widens its error.
-        return budget | {"audit": self.audit.error * math.sqrt(1 + math.log1p(self.n_retries))}
+        scatter = self.audit.error * math.sqrt(1 + math.log1p(self.n_retries))
+        return budget | {"audit": scatter, "unaudited share": UNSEEN / self.audit.n}
 
     @property
     def error(self) -> float:
