@@ -16,7 +16,7 @@ both_methods = pytest.mark.parametrize("method", ["multinest", "paper"])
 
 
 class Interrupted:
-    """The Gaussian, which keeps its points, and fails at one call. State on the instance would look like an edit."""
+    """The Gaussian, failing at one call. Its state is on the class, or it would look edited."""
 
     def __init__(self):
         type(self).points, type(self).last = [], math.inf

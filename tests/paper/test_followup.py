@@ -56,7 +56,7 @@ paper_only = pytest.mark.parametrize("earlier", ["paper"], indirect=True)
 
 @paper_only
 def test_a_posterior_on_unknown_ground_is_not_verified(earlier):
-    result = follow(earlier, cube(3) | {"x0": stats.norm(0.7, SD)}, nlive=40)
+    result = follow(earlier, cube(3) | {"x0": stats.norm(0.9, SD)}, nlive=40)
     assert "ground that no network knows" in result.doubts[0]
 
 

@@ -1,4 +1,4 @@
-"""The network's derivatives against finite differences and dense algebra, and training against known noise."""
+"""The derivatives against finite differences and dense algebra, and training against known noise."""
 
 import numpy as np
 import pytest

@@ -1,0 +1,1 @@
+"""The runs behind docs/paper.md, and the page itself."""

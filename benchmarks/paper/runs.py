@@ -1,0 +1,138 @@
+"""The runs. Analyses go to chains/ and resume; the others are made anew in benchmarks/out/paper/."""
+
+import json
+import runpy
+import shutil
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cosmobambi
+from cosmobambi.cosmology import build_model
+from cosmobambi.engine.active.saved import load_surrogate
+from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.paper.memory import recall
+from cosmobambi.engine.problem import Problem
+from cosmobambi.engine.result import Result
+from cosmobambi.engine.workspace import Workspace, folder_of, stored_record
+from cosmobambi.settings import read_settings
+
+PROJECT = Path(__file__).resolve().parents[2]
+CHAINS, OUT = PROJECT / "chains", PROJECT / "benchmarks" / "out" / "paper"
+TOYS = ("eggbox", "shells", "rosenbrock2")
+METHODS = ("multinest", "paper")
+ANALYSES = ("lcdm_cmb", "lcdm_all", "olcdm_cmb", "olcdm_all")
+ROSENBROCK10 = {
+    "rosenbrock10_paper": (),
+    "rosenbrock10_multinest": ("method=multinest", "nlive=300", "efr=0.05"),
+}
+SCALED_DOWN = ("nlive=70", "efr=0.8", "tol=0.2", "updInt=280", "net_nodes=12", "net_tol=1", "net_range=200")
+
+
+def toys() -> None:
+    for toy in TOYS:
+        for method in METHODS:
+            _run_toy(toy, f"{toy}_{method}", f"method={method}")
+
+
+def rosenbrock10() -> None:
+    for name, overrides in ROSENBROCK10.items():
+        _run_toy("rosenbrock10", name, *overrides)
+
+
+def analyses() -> None:
+    for name in ANALYSES:
+        _show(name, cosmobambi.run(PROJECT / "ini" / f"{name}.ini", file_root=CHAINS / name))
+
+
+def stand_in() -> None:
+    """Both methods at the paper's settings, which are the defaults, on the networks of lcdm_all."""
+    problem, surrogate = _lcdm_all(), load_surrogate(workspace_of(CHAINS / "lcdm_all"))
+    assert surrogate is not None
+    priors = dict(zip(problem.names, problem.priors, strict=True))
+
+    def log_likelihood(x: Array) -> float:
+        return float(surrogate.predict_with_error(x[None])[0][0])
+
+    for method in METHODS:
+        root = _cleared(f"stand_in_{method}")
+        options: dict[str, Any] = {"allowed": problem.allowed, "method": method, "file_root": root}
+        _show(root.parent.name, cosmobambi.sample(log_likelihood, priors, **options))
+
+
+def followup() -> None:
+    """Half of τ's range, with a real audit; and the time of a call beside CAMB's."""
+    root, earlier = _cleared("followup"), CHAINS / "lcdm_all"
+    keys: dict[str, Any] = {"method": "followup", "start_from": earlier, "file_root": root}
+    result = cosmobambi.run(PROJECT / "ini" / "lcdm_all.ini", "param[tau]=0.01 0.255", **keys)
+    _show("followup", result)
+    problem, x = _lcdm_all(), result.samples[-1000:]
+    active, paper = (recall(workspace_of(each), problem) for each in (earlier, root_of("stand_in_paper")))
+    seconds = {
+        "camb": _seconds_a_call(problem.log_likelihood, x[:6]),
+        "active": _seconds_a_call(lambda row: active.log_l(row[None]), x),
+        "paper": _seconds_a_call(lambda row: paper.log_l(row[None]), x),
+    }
+    root.with_name("seconds.json").write_text(json.dumps(seconds))
+
+
+def paper_on_camb() -> None:
+    root = CHAINS / "lcdm_cmb_paper"
+    _show(
+        root.name, cosmobambi.run(PROJECT / "ini/lcdm_cmb.ini", *SCALED_DOWN, method="paper", file_root=root)
+    )
+
+
+def root_of(name: str) -> Path:
+    return CHAINS / name if "lcdm" in name else OUT / name / "run"
+
+
+def finished(name: str) -> Result | None:
+    return cosmobambi.load(root_of(name)) if Path(f"{root_of(name)}.json").exists() else None
+
+
+def workspace_of(root: Path) -> Workspace:
+    record = stored_record(folder_of(root), print)
+    if record is None:
+        raise SystemExit(f"there is no run at {root}: make the earlier stages first")
+    return Workspace(folder_of(root), record, print)
+
+
+def toy_function(toy: str) -> Callable[..., float]:
+    return runpy.run_path(str(PROJECT / "ini" / "toys" / "toys.py"))[toy]
+
+
+def _run_toy(toy: str, name: str, *overrides: str) -> None:
+    """The ini's settings, with calls in this process: a child process would cost more than the likelihood."""
+    settings = read_settings(PROJECT / "ini" / "toys" / f"{toy}.ini", overrides)
+    problem, function = build_model(settings, print).problem, toy_function(toy)
+    options: dict[str, Any] = asdict(settings.options) | {"file_root": _cleared(name)}
+    priors = dict(zip(problem.names, problem.priors, strict=True))
+    _show(name, cosmobambi.sample(lambda x: function(*x.tolist()), priors, **options))
+
+
+def _lcdm_all() -> Problem:
+    return build_model(read_settings(PROJECT / "ini" / "lcdm_all.ini"), print).problem
+
+
+def _cleared(name: str) -> Path:
+    shutil.rmtree(OUT / name, ignore_errors=True)
+    return root_of(name)
+
+
+def _seconds_a_call(function: Callable[[Array], Any], x: Array) -> float:
+    """CPU time, after one call that sets things up."""
+    function(np.array(x[0]))
+    start = time.process_time()
+    for row in x[1:]:
+        function(np.array(row))
+    return (time.process_time() - start) / (len(x) - 1)
+
+
+def _show(name: str, result: Result) -> None:
+    calls = f"{result.n_true} true calls, {result.n_surrogate} by networks"
+    print(f"{name}: lnZ = {result.log_z:.3f} ± {result.log_z_err:.3f}, {calls}, verified: {result.verified}")
