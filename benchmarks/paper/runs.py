@@ -28,7 +28,7 @@ METHODS = ("multinest", "paper")
 ANALYSES = ("lcdm_cmb", "lcdm_all", "olcdm_cmb", "olcdm_all")
 ROSENBROCK10 = {
     "rosenbrock10_paper": (),
-    "rosenbrock10_multinest": ("method=multinest", "nlive=300", "efr=0.05"),
+    "rosenbrock10_multinest": ("method=multinest", "nlive=300", "efr=0.05", "tol=0.5"),
 }
 SCALED_DOWN = ("nlive=70", "efr=0.8", "tol=0.2", "updInt=280", "net_nodes=12", "net_tol=1", "net_range=200")
 

@@ -42,7 +42,7 @@ def toys() -> str:
 def rosenbrock10() -> str:
     runs = {
         "`paper`, as shipped": "rosenbrock10_paper",
-        "`method=multinest nlive=300 efr=0.05`": "rosenbrock10_multinest",
+        "`method=multinest nlive=300 efr=0.05 tol=0.5`": "rosenbrock10_multinest",
     }
     rows = [[label, *_cells(name, _log_z, _plain, _true_calls)] for label, name in runs.items()]
     return _table(["Run", "lnZ", "Plain lnZ", "True calls"], rows)

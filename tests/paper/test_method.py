@@ -44,11 +44,18 @@ def test_a_network_answers_only_within_its_training_values(narrow):
     guard, training = Guard.of(network), network.log_l[: network.n_training]
     typical, far = network.x[np.argsort(network.log_l)[200]], np.full(3, 0.7)
     assert guard.trusted == (training.min() - network.noise, training.max() + network.noise)
-    assert guard.answer(typical) == pytest.approx(gaussian(typical, 0.01), abs=0.5)
-    assert guard.answer(far) is None
+    assert guard.answer(typical, -np.inf) == pytest.approx(gaussian(typical, 0.01), abs=0.5)
+    assert guard.answer(far, -np.inf) is None
     assert not is_outgrown([guard])
-    guard.answer(far)
+    guard.answer(far, -np.inf)
     assert is_outgrown([guard])
+
+
+def test_an_unsure_network_may_refuse_a_point_but_not_accept_it(narrow):
+    guard, far = Guard.of(narrow[1][0]), np.full(3, 0.7)
+    guard.trusted = (-np.inf, np.inf)
+    assert guard.answer(far, np.inf) is not None
+    assert guard.answer(far, -np.inf) is None
 
 
 @pytest.mark.parametrize("gate", [{"net_range": 1e-3}, {"net_tol": 1e-3, "net_nodes": 2}])

@@ -31,7 +31,7 @@ _SEARCH_DEPTH = 3  # in units of nlive iterations, to find any likelihood at all
 class StandIn(Protocol):
     """Each rank gets a copy, and sends it back with whatever it counted."""
 
-    def answer(self, x: Array) -> float | None:
+    def answer(self, x: Array, to_beat: float) -> float | None:
         """lnL, or None to ask for a true call."""
 
 
@@ -129,9 +129,9 @@ def _run_segment(seat: Seat, order: _Order) -> tuple[Leg, StandIn | None]:
     world, stand_in = seat.world, order.stand_in
     left = (order.budget + world.rank) // world.size if math.isfinite(order.budget) else math.inf
 
-    def source(x: Array) -> Array | float:
+    def source(x: Array, to_beat: float) -> Array | float:
         nonlocal left
-        if stand_in is not None and (log_l := stand_in.answer(x)) is not None:
+        if stand_in is not None and (log_l := stand_in.answer(x, to_beat)) is not None:
             return log_l
         left -= seat.find(x) is None
         if left < 0:

@@ -21,8 +21,8 @@ from cosmobambi.engine.problem import Problem
 _LONGEST_BASENAME = 70
 _PREDICTED = -1.0  # in place of a `Kind`
 
-Source = Callable[[Array], Array | float]
-"""Answers for a point with a true call's row of `Calls`, or with a network's lnL."""
+Source = Callable[[Array, float], Array | float]
+"""Answers for a point, and the lnL that it must beat, with a row of `Calls` or a network's lnL."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class _Recorder:
         x, tail_term = self.problem.from_cube(u)
         if self.problem.allowed is not None and not self.problem.permits(x[None])[0]:
             return math.nan
-        answer = self.source(x)
+        answer = self.source(x, drawn_above - tail_term)
         if isinstance(answer, np.ndarray):
             row, level = answer, float(answer[len(x)]) + tail_term
         else:

@@ -43,7 +43,7 @@ class Ground:
         )
         self._landmarks = KDTree(self._frame.whiten(landmarks))
 
-    def log_l(self, x: Array) -> float:
+    def log_l(self, x: Array, _to_beat: float) -> float:
         log_l = float(self.memory.log_l(x[None])[0])
         if not math.isnan(log_l):
             return log_l

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosmobambi.engine.arrays import Array
-from cosmobambi.engine.paper.network import Network
+from cosmobambi.engine.arrays import Array, Mask
+from cosmobambi.engine.paper.network import THRESHOLD, Network
 
 
 @dataclass
@@ -16,20 +16,31 @@ class Guard:
     network: Network
     trusted: tuple[float, float]
     central: tuple[float, float]
+    error_limit: float
     n_asked: int = 0
     n_off_centre: int = 0
 
     @classmethod
     def of(cls, network: Network) -> "Guard":
         training = network.log_l[: network.n_training]
+        trusted = training.min() - network.noise, training.max() + network.noise
         low, high = np.percentile(training, [2.5, 97.5])
-        return cls(network, (training.min() - network.noise, training.max() + network.noise), (low, high))
+        return cls(network, trusted, (low, high), THRESHOLD * float(np.percentile(network.own_errors, 99)))
 
-    def answer(self, x: Array) -> float | None:
+    def answer(self, x: Array, to_beat: float) -> float | None:
         log_l = float(self.network.predict(x[None])[0])
         self.n_asked += 1
         self.n_off_centre += not self.central[0] <= log_l <= self.central[1]
-        return log_l if self.trusted[0] <= log_l <= self.trusted[1] else None
+        if not self.trusted[0] <= log_l <= self.trusted[1]:
+            return None
+        return log_l if log_l <= to_beat or self.is_sure(x[None])[0] else None
+
+    def is_sure(self, x: Array) -> Mask:
+        """Far from its training points, a network can give a plausible lnL that is 100 too high.
+
+        One such live point widens the ellipsoids, which then find more.
+        """
+        return self.network.predict_with_error(x)[1] <= self.error_limit
 
 
 def is_outgrown(guards: Sequence[Guard]) -> bool:

@@ -20,7 +20,7 @@ _SHARPNESSES = (1.0, 6.0)  # of random starts: one suits a single peak, the othe
 _RESOLVED = 8  # times the noise
 _ENOUGH = 0.04  # tolerances
 _CLIFF = 5  # tolerances
-_CLIFF_SHARE = 0.005
+_CLIFF_SHARE = 0.001
 
 
 class Learner:
@@ -95,13 +95,9 @@ class Learner:
 
         Accepted points say nothing of an edge beyond which the likelihood is zero, or much lower.
         """
-        if not len(rejected):
-            return False
-        calls = rejected.calls
-        predicted = network.predict(calls.x)
-        tail_terms = np.subtract(
-            rejected.level, calls.log_l, out=np.zeros(len(calls)), where=np.isfinite(calls.log_l)
-        )
-        passes = (predicted + tail_terms > rejected.drawn_above) & (predicted <= Guard.of(network).trusted[1])
-        n_wrong = np.sum(passes & (predicted - calls.log_l > _CLIFF * self.options.net_tol))
-        return bool(n_wrong > _CLIFF_SHARE * self.options.updInt / 2)
+        guard, calls = Guard.of(network), rejected.calls
+        predicted, is_finite = network.predict(calls.x), np.isfinite(calls.log_l)
+        tail_terms = np.subtract(rejected.level, calls.log_l, out=np.zeros(len(calls)), where=is_finite)
+        passes = (predicted + tail_terms > rejected.drawn_above) & (predicted <= guard.trusted[1])
+        wrong = calls.x[passes & (predicted - calls.log_l > _CLIFF * self.options.net_tol)]
+        return bool(len(wrong) and guard.is_sure(wrong).sum() > _CLIFF_SHARE * self.options.updInt)

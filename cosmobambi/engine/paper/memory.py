@@ -8,13 +8,10 @@ import numpy as np
 
 from cosmobambi.engine.arrays import Array, Indices
 from cosmobambi.engine.calls import Calls, Kind
-from cosmobambi.engine.paper.network import load_networks
+from cosmobambi.engine.paper.network import THRESHOLD, load_networks
 from cosmobambi.engine.problem import Problem
 from cosmobambi.engine.workspace import Workspace
 from cosmobambi.errors import InputError
-
-THRESHOLD = 1.2
-"""Times the largest error bar that a network gives on its own points."""
 
 
 class SavedNetwork(Protocol):

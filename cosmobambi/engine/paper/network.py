@@ -15,6 +15,8 @@ from cosmobambi.engine.priors import Axis
 from cosmobambi.engine.problem import to_working
 from cosmobambi.engine.workspace import Workspace
 
+THRESHOLD = 1.2
+"""Times the error bars that a network gives on its own points: beyond that, it is not trusted."""
 _FILE = "paper-networks"
 
 
@@ -61,8 +63,12 @@ class Network:
         return float(max(residuals[: self.n_training].std(), residuals[self.n_training :].std()))
 
     @cached_property
+    def own_errors(self) -> Array:
+        return self.predict_with_error(self.x)[1]
+
+    @cached_property
     def largest_error(self) -> float:
-        return float(self.predict_with_error(self.x)[1].max())
+        return float(self.own_errors.max())
 
     def predict(self, x: Array) -> Array:
         return self._log_l(outputs(self.fit.weights, self.whitening.inputs(x)))
