@@ -7,7 +7,7 @@ from typing import Any
 from cosmobambi.cosmology.request import Request
 from cosmobambi.sibling import likelihoods
 
-ROUGH_ERROR = 3.0
+ROUGH_ERROR = 1.5
 """A bound on the error in lnL of the rough levels, near the peak."""
 
 _PLANCK_LMAX = 2600

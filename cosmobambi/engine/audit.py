@@ -72,6 +72,8 @@ def audit_doubts(audit: Audit, rms_limit: float = RMS_LIMIT) -> list[str]:
     doubts = []
     if audit.n < LEAST_CALLS:
         doubts.append(f"the audit had {audit.n} independent calls, and needs {LEAST_CALLS}")
+    elif audit.rms < rms_limit and 1 / np.sum(audit.weights**2) < LEAST_CALLS / 4:
+        doubts.append("few of the audit's calls fell in the bulk of the posterior")
     if not audit.rms < rms_limit:
         doubts.append(f"the audit found an rms error of {audit.rms:.2f} in lnL, and allows {rms_limit:g}")
     misjudged = audit.weights[np.isfinite(audit.true) != np.isfinite(audit.predicted)].sum()

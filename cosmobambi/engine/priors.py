@@ -129,7 +129,10 @@ class Distribution(Prior):
         z = np.minimum(_TAIL_START + _TAIL_SCALE * (stretch - 1), _TAIL_END)
         mass = np.where(stretch > 1, special.ndtr(-z), tail)
         log_ratio = (_TAIL_START**2 - z**2) / 2 + 2 * np.log(np.minimum(stretch, 1e6))
-        return np.where(u < 0.5, self.frozen.ppf(mass), self.frozen.isf(mass)), log_ratio
+        return np.where(u < 0.5, self.frozen.ppf(mass), self._from_above(mass)), log_ratio
+
+    def _from_above(self, mass: Array) -> Array:
+        return self.frozen.isf(mass)
 
 
 class Gaussian(Distribution):
@@ -149,6 +152,10 @@ class Gaussian(Distribution):
 
     def __repr__(self) -> str:
         return f"Gaussian(mean={self.mean!r}, sd={self.sd!r}, low={self.low!r}, high={self.high!r})"
+
+    def _from_above(self, mass: Array) -> Array:
+        """By the mirror image, since truncnorm's own isf sticks at 8.2σ."""
+        return self.mean - self.sd * stats.truncnorm.ppf(mass, -self.frozen.args[1], -self.frozen.args[0])
 
     # The two overrides below only save scipy's 0.2 ms a call, which would dominate MultiNest on a network.
     def quantile(self, u: Array) -> Array:

@@ -1,59 +1,54 @@
-"""The regions together: training their networks across ranks, moving their clouds, parting and joining them."""
+"""The regions together: their cells, their clouds, their shares of the evidence, and which need calls."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from cosmobambi.engine.active import acquisition
-from cosmobambi.engine.active.acquisition import Doubt
-from cosmobambi.engine.active.edge import Edge, learn_edge
-from cosmobambi.engine.active.ensemble import Ensemble, starting_learners
 from cosmobambi.engine.active.floor import Floor
+from cosmobambi.engine.active.lesson import Lesson
 from cosmobambi.engine.active.modes import parted, redundant
-from cosmobambi.engine.active.particles import move, tempered_in_cell
-from cosmobambi.engine.active.region import Lesson, Region, cloud_power
+from cosmobambi.engine.active.particles import LogDensity, move
+from cosmobambi.engine.active.refit import refit
+from cosmobambi.engine.active.region import Region, cloud_power
 from cosmobambi.engine.active.space import Known, Space
-from cosmobambi.engine.active.surrogate import Cells, Expert, Surrogate
-from cosmobambi.engine.active.targets import DropLoss, gaussian_depth
-from cosmobambi.engine.active.training import Learner, train
+from cosmobambi.engine.active.surrogate import Cells, Surrogate
+from cosmobambi.engine.active.targets import gaussian_depth, widening
+from cosmobambi.engine.active.trial import next_beta, put_to_trial
 from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.engine.frame import Frame
-from cosmobambi.engine.seat import Seat
 
-_WARM_STEPS, _COLD_STEPS = 24, 60
 _NEGLIGIBLE = 10.0  # in lnZ
+_CAUTIOUS, _HOPEFUL = -0.5, 1.0  # spreads of the ensemble, added to its mean
 
 
 class Atlas:
-    def __init__(self, evaluator: Evaluator, space: Space, regions: list[Region]) -> None:
-        self.regions = regions
+    def __init__(self, evaluator: Evaluator, space: Space) -> None:
+        self.regions: list[Region] = []
         self.floor = Floor()
-        self.doubts: dict[int, Doubt] = {}
-        """By the id of a region."""
         self._evaluator, self._space = evaluator, space
 
     @property
     def surrogate(self) -> Surrogate:
-        return Surrogate(tuple(region.trained for region in self.regions), self.floor)
+        return Surrogate(tuple(region.expert for region in self.regions), self.floor)
 
     @property
     def cells(self) -> Cells:
         return Cells(tuple(region.frame for region in self.regions))
 
     def learn(self, rng: np.random.Generator, known: Known, floor: Floor) -> None:
-        """Bring every stale region up to date with the calls."""
-        if floor.holds_mass != self.floor.holds_mass or floor.added != self.floor.added:
+        """Bring every stale region up to date with the calls, then part and join regions."""
+        if (floor.holds_mass, floor.added) != (self.floor.holds_mass, self.floor.added):
             self.mark_stale()
         self.floor = floor
-        for may_part in (True, False):
-            fresh = self._train(rng, known)
-            for region in fresh:
-                self._settle_cloud(rng, region)
-            self._absorb(rng, redundant(self.surrogate, self.regions, fresh))
-            if may_part:
-                self.regions = [child for each in self.regions for child in self._parts(rng, each, fresh)]
+        changed = self._update(rng, known)
+        self.regions = [
+            part for each in self.regions for part in (self._parts(rng, each) if each in changed else [each])
+        ]
+        while any(region.stale for region in self.regions):
+            self._update(rng, known)
         self._put_to_sleep()
 
     def mark_stale(self) -> None:
@@ -61,29 +56,25 @@ class Atlas:
             region.stale = not region.asleep
 
     def shares(self) -> Array:
-        """Of the evidence, roughly: as if each region were a Gaussian."""
-        log_masses = np.array([self._log_mass(region) for region in self.regions])
-        return np.exp(log_masses - np.logaddexp.reduce(log_masses))
+        """Of the evidence, roughly."""
+        return softmax([region.log_mass(self._space) for region in self.regions])
 
     def unsettled(self, target_rms: float) -> list[Region]:
         """The regions that need more calls. A slight one may be learned less closely."""
         leeway = np.clip((self.shares() * len(self.regions) + 1e-12) ** -0.5, 1, 4)
-        return [
-            region
-            for region, factor in zip(self.regions, leeway, strict=True)
-            if not region.asleep and not _is_settled(region, target_rms * factor)
-        ]
+        pairs = zip(self.regions, target_rms * leeway, strict=True)
+        return [region for region, target in pairs if not region.asleep and not region.is_settled(target)]
 
     def propose(self, rng: np.random.Generator, region: Region, n: int) -> list[Array]:
         """Groups of points to call. Half the candidates go where the networks' doubt could hide mass."""
-        hopeful = tempered_in_cell(region, self.cells, self._index(region), optimism=1.0)
         half = len(region.cloud) // 2
-        candidates = np.unique(
-            np.vstack([region.cloud[:half], move(rng, self._space, hopeful, region.cloud[half:], 12)]), axis=0
-        )
-        points = acquisition.choose(rng, self._space, self.doubts[id(region)], candidates, n)
-        if region.beta == 1 and not region.trial.edge_holds:
-            points = np.unique(np.vstack([points, acquisition.at_edge(region, candidates)]), axis=0)
+        hopeful = move(rng, self._space, self._target(region, _HOPEFUL), region.cloud[half:], 12)
+        candidates = np.unique(np.vstack([region.cloud[:half], hopeful]), axis=0)
+        points = acquisition.choose(rng, self._space, region.fit, candidates, n)
+        if region.expert.edge and region.beta == 1 and not region.trial.edge_holds:
+            points = np.unique(
+                np.vstack([points, acquisition.at_edge(region.expert.edge, candidates)]), axis=0
+            )
         region.n_calls += len(points)
         return acquisition.with_fast_variations(rng, self._space, Frame.of(region.cloud), points)
 
@@ -91,13 +82,9 @@ class Atlas:
         """Test these regions on the fresh calls in their cells, and cool those that pass."""
         owners = self.cells.owners(fresh.t)
         for region in regions:
-            own = fresh[owners == self._index(region)]
-            if len(own):
-                region.trial = acquisition.put_to_trial(self._space, self.doubts[id(region)], own)
-                region.beta = acquisition.next_beta(region, self.doubts[id(region)].lesson)
-            region.stale = True
-        for region in regions:
-            region.frame = Frame.of(region.cloud)
+            if len(own := fresh[owners == self.regions.index(region)]):
+                region.trial = put_to_trial(self._space, region, own)
+            region.cool(next_beta(region) if len(own) else region.beta)
 
     def adopt(self, rng: np.random.Generator, t: Array) -> None:
         """Widen the regions in whose cells these points lie, so that they are learned there."""
@@ -105,111 +92,67 @@ class Atlas:
         for index in np.unique(owners):
             region, n = self.regions[index], len(self.regions[index].cloud) // 3
             region.cloud = np.vstack([rng.permutation(region.cloud)[n:], rng.choice(t[owners == index], n)])
-            region.frame, region.stale, region.asleep = Frame.of(region.cloud), True, False
-            region.trial = replace(region.trial, beta=0.0)
+            region.trial, region.asleep = replace(region.trial, beta=0.0), False
+            region.cool(region.beta)
+
+    def _update(self, rng: np.random.Generator, known: Known) -> list[Region]:
+        lessons = self._lessons(known)
+        refit(self._evaluator, rng, lessons)
+        for region in lessons:
+            self._move_cloud(rng, region)
+        self._absorb(rng, redundant(self.surrogate, self.regions, list(lessons)))
+        return list(lessons)
+
+    def _lessons(self, known: Known) -> dict[Region, Lesson]:
+        """A cell is widened a little, so that neighbours agree where they meet."""
+        self.regions = [self.regions[i] for i in np.unique(self.cells.owners(known.t[known.informative]))]
+        remoteness = self.cells.remoteness(known.t)
+        nearby = remoteness <= remoteness.min(axis=0) + 3
+        pairs = zip(self.regions, nearby, strict=True)
+        return {region: region.lesson(known[own]) for region, own in pairs if region.stale}
+
+    def _target(self, region: Region, optimism: float) -> LogDensity:
+        """What a region's cloud follows, within its cell."""
+        power, cells, index = cloud_power(region.n_dim), self.cells, self.regions.index(region)
+
+        def target(t: Array) -> Array:
+            prediction = region.expert.predict(t)
+            log_l = prediction.log_l + optimism * prediction.spread
+            fall = region.fit.lesson.fall(log_l, self._space.log_density(t))
+            tempered = region.beta * log_l + widening(fall, power, region.n_dim) + prediction.log_alive
+            return np.where(cells.owners(t) == index, tempered, -np.inf)
+
+        return target
+
+    def _move_cloud(self, rng: np.random.Generator, region: Region) -> None:
+        region.cloud = move(
+            rng, self._space, self._target(region, _CAUTIOUS), region.cloud, 30 + region.n_dim
+        )
+        usual = gaussian_depth(region.n_dim)
+        fall = region.fit.fall(self._space, region.cloud)
+        region.depth = float(np.clip(np.quantile(fall, 0.75), usual, 4 * usual))
+        posterior_weights = softmax(-widening(fall, cloud_power(region.n_dim), region.n_dim))
+        variance = posterior_weights @ region.fit.variance(region.cloud)
+        # Where the trust region cuts the networks off, mass is missing that no audit would be drawn from.
+        is_cut_off = region.expert.ensemble.is_capped(region.cloud).mean() > 0.005
+        region.expected_rms = np.inf if is_cut_off else float(np.sqrt(region.trial.calibration * variance))
+
+    def _parts(self, rng: np.random.Generator, region: Region) -> list[Region]:
+        """Only networks that have passed a trial are believed about valleys."""
+        if region.stale or not region.trial.error < 2:
+            return [region]
+        return parted(rng, self._space, region, self._target(region, _CAUTIOUS))
 
     def _absorb(self, rng: np.random.Generator, gone: list[Region]) -> None:
         """A region that is level with another, as on a ring, leaves its cloud to it."""
-        level = max(region.trained.ensemble.scaling.peak - region.depth for region in self.regions)
-        self._remove(gone)
+        level = max(region.fit.lesson.scaling.peak - region.depth for region in self.regions)
+        self.regions = [region for region in self.regions if region not in gone]
         for region in gone:
-            self.adopt(rng, region.cloud[region.trained.predict(region.cloud).log_l > level])
-
-    def _index(self, region: Region) -> int:
-        return next(i for i, each in enumerate(self.regions) if each is region)
-
-    def _remove(self, gone: list[Region]) -> None:
-        self.regions = [region for region in self.regions if not any(region is each for each in gone)]
-
-    def _train(self, rng: np.random.Generator, known: Known) -> list[Region]:
-        lessons = list(self._lessons(known))
-        starts = [_warm_start(rng, region, lesson) for region, lesson in lessons]
-        jobs = [(each, lesson.loss) for (_, lesson), own in zip(lessons, starts, strict=True) for each in own]
-        fitted = iter(self._evaluator.map(_fit, jobs))
-        for (region, lesson), own in zip(lessons, starts, strict=True):
-            region.learners = sorted((next(fitted) for _ in own), key=lambda learner: learner.misfit)
-            ensemble = Ensemble.of(lesson.scaling, region.learners)
-            region.expert = Expert(ensemble, _edge(rng, ensemble, lesson))
-            region.trial = replace(region.trial, member_misfits=None)
-            region.stale = False
-            self.doubts[id(region)] = Doubt.of(region, lesson)
-        self.doubts = {id(region): self.doubts[id(region)] for region in self.regions}
-        return [region for region, _ in lessons]
-
-    def _lessons(self, known: Known) -> Iterator[tuple[Region, Lesson]]:
-        """A cell is widened a little, so that neighbours agree where they meet."""
-        owned = np.bincount(self.cells.owners(known.t[known.informative]), minlength=len(self.regions))
-        self._remove([region for region, count in zip(self.regions, owned, strict=True) if not count])
-        remoteness = self.cells.remoteness(known.t)
-        for region, own in zip(self.regions, remoteness, strict=True):
-            if region.stale:
-                yield region, region.lesson(known[own <= remoteness.min(axis=0) + 3])
-
-    def _settle_cloud(self, rng: np.random.Generator, region: Region) -> None:
-        space, doubt = self._space, self.doubts[id(region)]
-        cautious = tempered_in_cell(region, self.cells, self._index(region), optimism=-0.5)
-        region.cloud = move(rng, space, cautious, region.cloud, 30 + region.n_dim)
-        log_l = region.trained.predict(region.cloud).log_l
-        fall = doubt.lesson.fall(log_l, space.log_density(region.cloud))
-        usual = gaussian_depth(region.n_dim)
-        region.depth = float(np.clip(np.quantile(fall, 0.75), usual, 4 * usual))
-        variance = doubt.lesson.posterior_weights(log_l) @ doubt.variance(region.cloud)
-        region.expected_rms = float(np.sqrt(region.trial.calibration * variance))
-
-    def _parts(self, rng: np.random.Generator, region: Region, fresh: list[Region]) -> list[Region]:
-        if not any(region is each for each in fresh) or not region.trial.error < 2:
-            return [region]
-        own = tempered_in_cell(region, self.cells, self._index(region), optimism=-0.5)
-        return parted(rng, self._space, region, self.doubts[id(region)].lesson, own)
-
-    def _log_mass(self, region: Region) -> float:
-        log_l = region.trained.predict(region.cloud).log_l
-        top = float(
-            np.max(
-                np.minimum(log_l, region.trained.ensemble.scaling.peak)
-                + self._space.log_density(region.cloud)
-            )
-        )
-        return (
-            top
-            + Frame.of(region.cloud).log_volume
-            + region.n_dim / 2 * np.log(region.beta * cloud_power(region.n_dim))
-        )
+            self.adopt(rng, region.cloud[region.expert.predict(region.cloud).log_l > level])
 
     def _put_to_sleep(self) -> None:
-        log_masses = [self._log_mass(region) for region in self.regions]
+        log_masses = [region.log_mass(self._space) for region in self.regions]
         for region, log_mass in zip(self.regions, log_masses, strict=True):
-            margin = (region.depth + 3 * region.trial.error) / region.beta - region.n_dim / 2 * np.log(
-                region.beta
-            )
-            region.asleep = not region.trial.climbed and log_mass + margin < max(log_masses) - _NEGLIGIBLE
-
-
-def _is_settled(region: Region, target_rms: float) -> bool:
-    trial = region.trial
-    edge_holds = trial.edge_holds or region.trained.edge is None
-    is_close = region.expected_rms <= target_rms and trial.error <= 5 * target_rms
-    return trial.beta == 1 and not trial.climbed and edge_holds and is_close
-
-
-def _warm_start(rng: np.random.Generator, region: Region, lesson: Lesson) -> list[Learner]:
-    carried = [
-        replace(each, network=region.trained.ensemble.scaling.carry(each.network, lesson.scaling))
-        for each in region.learners
-    ]
-    return starting_learners(rng, lesson.loss, carried, region.trial.member_misfits)
-
-
-def _fit(_seat: Seat, job: tuple[Learner, DropLoss]) -> Learner:
-    learner, loss = job
-    return train(learner, loss, _WARM_STEPS if np.isfinite(learner.misfit) else _COLD_STEPS)
-
-
-def _edge(rng: np.random.Generator, ensemble: Ensemble, lesson: Lesson) -> Edge | None:
-    """Zero likelihood matters only where the networks would otherwise put mass."""
-    known = lesson.known
-    matters = lesson.fall(ensemble.predict(known.t)[0], known.log_prior) < 4 * lesson.depth
-    dead = ~np.isfinite(known.log_l)
-    if not (dead & matters).any():
-        return None
-    return learn_edge(rng, lesson.scaling.frame, known.t[matters | ~dead], dead[matters | ~dead])
+            unseen_height = (region.depth + 3 * region.trial.error) / region.beta
+            at_best = log_mass + unseen_height - region.n_dim / 2 * np.log(region.beta)
+            region.asleep = bool(not region.trial.climbed and at_best < max(log_masses) - _NEGLIGIBLE)

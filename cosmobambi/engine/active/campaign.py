@@ -7,12 +7,12 @@ import numpy as np
 from cosmobambi.engine.active.floor import Floor
 from cosmobambi.engine.active.space import Known, Space
 from cosmobambi.engine.arrays import Array
-from cosmobambi.engine.calls import Calls, Kind
+from cosmobambi.engine.calls import Calls
 from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.errors import InputError
 
 _GROWTH = 0.15  # a batch's share of the calls so far, which keeps the number of rounds logarithmic
-_ROUGH_BLUR = 0.2  # the tempered error up to which rough calls will do
+_ROUGH_BLUR = 0.35  # the tempered error up to which rough calls will do
 
 
 class Campaign:
@@ -22,24 +22,15 @@ class Campaign:
         self.error: float | None = None
         """The median error in lnL of the last batch."""
         self._evaluator = evaluator
-        self._inherited = _inherited(evaluator)
+        self.inherited = _inherited(evaluator)
+        self._inherited_permitted = self.space.problem.permits(self.inherited.x)
         self._n_asked = 0
         self.close_round()
-
-    @property
-    def n_inherited(self) -> int:
-        return int(self._inherited.are(Kind.SLOW).sum())
-
-    @property
-    def patience(self) -> int:
-        """The slow calls that one region may take."""
-        return 800 + 400 * self.space.n_slow_dim
 
     def call(self, groups: list[Array], stage: str, beta: float) -> Known:
         """Make one round's calls, rough ones if they will do at this β, and give them."""
         self._evaluator.report(stage, self.round + 1, self.error)
-        rough = self.space.problem.rough
-        is_rough = rough is not None and beta * rough.error < _ROUGH_BLUR
+        is_rough = self.space.problem.rough is not None and bool(beta * self.space.rough_blur < _ROUGH_BLUR)
         self._evaluator.evaluate([self.space.physical(group) for group in groups], is_rough)
         self.round += 1
         return self.close_round()
@@ -51,11 +42,12 @@ class Campaign:
         asked = self._evaluator.asked
         self._n_asked = len(asked)
         self.n_slow = len(np.unique(np.delete(asked.x, self.space.problem.fast, axis=1), axis=0))
-        self.calls = self._inherited + asked
+        self.calls = self.inherited + asked
         self.floor = Floor.under(self.calls.log_l)
-        self.known = Known.of(self.space, self.calls, self.floor)
+        permitted = np.concatenate([self._inherited_permitted, np.ones(len(asked), dtype=bool)])
+        self.known = Known.of(self.space, self.calls, self.floor, permitted)
         self.rng = np.random.default_rng([self._evaluator.options.seed, 1, len(asked)])
-        return Known.of(self.space, fresh, self.floor)
+        return Known.of(self.space, fresh, self.floor, np.ones(len(fresh), dtype=bool))
 
     def rounded_up(self, n: int) -> int:
         """So that no rank idles in the round's last wave."""
@@ -69,15 +61,6 @@ class Campaign:
         sizes = [max(least, round(_GROWTH * n)) for n in calls_so_far]
         spare = self.rounded_up(sum(sizes)) - sum(sizes)
         return [size + spare // len(sizes) + (i < spare % len(sizes)) for i, size in enumerate(sizes)]
-
-    def noise(self, threshold: float) -> float:
-        """By how much the best call differs when it is made again, if by more than the threshold."""
-        exact = self.calls[~self.calls.are(Kind.ROUGH)]
-        if not len(exact) or not self._evaluator.budget_left:
-            return 0.0
-        best = int(exact.log_l.argmax())
-        difference = abs(self._evaluator.repeat(exact.x[best]) - exact.log_l[best])
-        return difference if difference > threshold else 0.0
 
 
 def _inherited(evaluator: Evaluator) -> Calls:

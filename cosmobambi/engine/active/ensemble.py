@@ -9,7 +9,7 @@ import numpy as np
 from cosmobambi.engine.active.network import Network, activation, n_weights
 from cosmobambi.engine.active.targets import DropLoss
 from cosmobambi.engine.active.training import Learner
-from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.arrays import Array, Mask
 from cosmobambi.engine.frame import Frame
 
 N_MEMBERS = 4
@@ -70,6 +70,9 @@ class Ensemble:
         out = linear[..., n_hidden:] + activation(linear[..., :n_hidden]) @ second
         r = out[..., :-1]
         return out[..., -1] + np.log1p(kappa / 2 * np.einsum("mij,mij->mi", r, r)) / kappa
+
+    def is_capped(self, t: Array) -> Mask:
+        return self.drops(t).mean(axis=0) < -self.scaling.headroom
 
     def predict(self, t: Array) -> tuple[Array, Array]:
         """lnL and its spread. No prediction rises far above the best true call."""

@@ -14,7 +14,8 @@ from cosmobambi.engine.seat import Seat
 
 _N_RUNS = 2
 _NLIVE = 100
-_MOST_CALLS = 40_000
+_EFFICIENCY = 0.3  # at 0.8 the ellipsoids of so few points clip the contours, and lnZ comes out 0.7 high
+_MOST_CALLS = 80_000
 _N_POSTERIOR = 150
 
 
@@ -54,7 +55,7 @@ def _explore(seat: Seat, request: tuple[Surrogate, int]) -> Explored:
         wary = prediction._replace(log_l=prediction.log_l - np.maximum(prediction.spread - 1, 0))
         return float(surrogate.final(wary)[0]) + log_ratio
 
-    run = explore(log_l, problem.n_dim, nlive=_NLIVE, efr=0.8, seed=seed, max_calls=_MOST_CALLS)
+    run = explore(log_l, problem.n_dim, nlive=_NLIVE, efr=_EFFICIENCY, seed=seed, max_calls=_MOST_CALLS)
     if not run.finished or not np.isfinite(run.log_z):
         return Explored(np.empty((0, problem.n_dim)), None, n_answered)
     x = np.array([problem.from_cube(u)[0] for u in run.u])

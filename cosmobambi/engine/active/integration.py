@@ -8,6 +8,7 @@ from scipy.special import logsumexp, softmax
 from cosmobambi.engine.active.mixture import Mixture
 from cosmobambi.engine.active.space import Space
 from cosmobambi.engine.active.surrogate import Prediction, Surrogate
+from cosmobambi.engine.active.targets import widening
 from cosmobambi.engine.arrays import Array, Indices
 from cosmobambi.engine.audit import outskirts_power
 from cosmobambi.engine.seat import Seat
@@ -32,6 +33,7 @@ class Draws:
     """With a sharp edge."""
     log_l_soft: Array
     """With the edge as unsure as it is, so that an audit also looks beyond it."""
+    log_prior: Array
     label: Indices
 
     @classmethod
@@ -48,6 +50,12 @@ class Draws:
         return self.log_volume + self.log_l
 
     @property
+    def log_wide(self) -> Array:
+        """In place of lnL, this gives the posterior and its outskirts."""
+        height, n_dim = self.log_l_soft + self.log_prior, self.t.shape[1]
+        return self.log_l_soft + widening(height.max() - height, outskirts_power(n_dim), n_dim)
+
+    @property
     def n_effective(self) -> float:
         return (
             float(1 / np.sum(softmax(self.log_weights) ** 2)) if np.isfinite(self.log_weights).any() else 0.0
@@ -62,7 +70,14 @@ class Draws:
         chance = np.minimum(importance / level, 1)
         rows = np.flatnonzero(rng.random(len(chance)) < chance)
         kept = self[rows]
-        return Draws(kept.t, kept.log_volume - np.log(chance[rows]), kept.log_l, kept.log_l_soft, kept.label)
+        return Draws(
+            kept.t,
+            kept.log_volume - np.log(chance[rows]),
+            kept.log_l,
+            kept.log_l_soft,
+            kept.log_prior,
+            kept.label,
+        )
 
 
 @dataclass(frozen=True)
@@ -96,17 +111,13 @@ def integrate(seat: Seat, request: Request) -> Piece:
         blocks.append(block)
         if not np.isfinite(log_sum):
             return Piece(block, -np.inf, 0.0)
-        if len(blocks) > 5:
-            blocks[-1] = block.thinned(rng, _BLOCK // 10, _audit_importance(block))
+        if len(blocks) > 5 and len(block.t):
+            blocks[-1] = block.thinned(rng, _BLOCK // 10, block.log_volume + block.log_wide)
         if (n_effective := np.exp(2 * log_sum - log_sum_of_squares)) >= request.n_effective:
             break
     draws, n = Draws.joined(blocks), len(blocks) * _BLOCK
     draws.log_volume[:] -= np.log(n)
     return Piece(draws, float(log_sum - np.log(n)), float(np.sqrt(max(1 / n_effective - 1 / n, 0))))
-
-
-def _audit_importance(draws: Draws) -> Array:
-    return draws.log_volume + outskirts_power(draws.t.shape[1]) * draws.log_l_soft
 
 
 def _adapted_proposal(rng: np.random.Generator, space: Space, request: Request) -> Mixture:
@@ -121,7 +132,7 @@ def _adapted_proposal(rng: np.random.Generator, space: Space, request: Request) 
             best, best_n = proposal, pilot.n_effective
         if best_n > _GOOD_EFFICIENCY * _PILOT or not pilot.n_effective:
             break
-        chance = softmax(_audit_importance(pilot))
+        chance = softmax(pilot.log_volume + pilot.log_wide)
         n_new = int(min(3 / np.sum(chance**2), 3000))
         points = np.vstack(
             [points[-4000:], request.cloud[:300], pilot.t[rng.choice(len(chance), n_new, p=chance)]]
@@ -147,7 +158,9 @@ def _draw(
         log_volume += space.log_prior(t) - proposal.log_density(t)
     # Half the log-odds, since the edge is surer of itself than it should be.
     soft = surrogate.floor.restore(prediction.log_l) - np.logaddexp(0, prediction.log_odds_zero / 2)
-    draws = Draws(t, log_volume, surrogate.final(prediction), soft, np.full(len(t), request.label))
+    draws = Draws(
+        t, log_volume, surrogate.final(prediction), soft, space.log_density(t), np.full(len(t), request.label)
+    )
     return draws[np.flatnonzero(np.isfinite(log_volume))]
 
 

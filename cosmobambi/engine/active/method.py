@@ -1,7 +1,5 @@
-"""The active method's loop. Each round depends only on the seed and on the calls so far, so it can be replayed."""
+"""The active method's loop. A round depends only on the seed and the calls so far, so it can be replayed."""
 
-import importlib
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,27 +7,18 @@ import numpy as np
 from cosmobambi.engine.active.atlas import Atlas
 from cosmobambi.engine.active.campaign import Campaign
 from cosmobambi.engine.active.exploration import Explored, explore_surrogate
+from cosmobambi.engine.active.limits import Limits, UnlearnableError, UnverifiableError
 from cosmobambi.engine.active.posterior import Posterior
 from cosmobambi.engine.active.region import Region, first_beta
 from cosmobambi.engine.active.saved import save_surrogate
 from cosmobambi.engine.active.scout import Probe, Scout
-from cosmobambi.engine.active.verdict import UNSEEN, Verdict, empty_result
-from cosmobambi.engine.arrays import Array
-from cosmobambi.engine.audit import LEAST_CALLS
-from cosmobambi.engine.calls import Kind
+from cosmobambi.engine.active.verdict import Verdict, audit_size, empty_result
 from cosmobambi.engine.evaluator import Evaluator, OutOfBudgetError
 from cosmobambi.engine.options import Options
+from cosmobambi.engine.paper import method as paper
 from cosmobambi.engine.result import Result
 
-_TARGET_RMS = 0.07
-_MOST_AUDITS = 8
-_MOST_RECOVERIES = 6
-_MOST_REGIONS = 100
-_NOISY = 0.05  # in lnL, between two calls at one point
-
-
-class _UnlearnableError(Exception):
-    """The networks will not learn this surface."""
+_WELL_MAPPED = 0.5  # the tempered error up to which inherited calls stand in for a round of new ones
 
 
 def run(evaluator: Evaluator, options: Options) -> Result:
@@ -38,13 +27,13 @@ def run(evaluator: Evaluator, options: Options) -> Result:
         return search.run()
     except OutOfBudgetError as error:
         return search.give_up(f"{error}; a larger one goes on from the stored calls")
-    except _UnlearnableError as error:
-        if noise := search.campaign.noise(_NOISY):
-            return search.give_up(f"the likelihood is noisy: calls at one point differ by {noise:.2g} in lnL")
-        evaluator.notify(f"{error}: handing over to the paper's method, which is slower, with the calls made")
-        result = importlib.import_module("cosmobambi.engine.paper.method").run(evaluator, options)
+    except UnverifiableError as error:
+        return search.give_up(str(error))
+    except UnlearnableError as error:
+        evaluator.notify(f"{error}: the paper's method takes over with the calls made, and is far slower")
+        result = paper.run(evaluator, options)
         return replace(
-            result, method="paper", warnings=(*result.warnings, f"{error}, so method = paper took over")
+            result, method="paper", warnings=(*result.warnings, f"{error}: method = paper took over")
         )
 
 
@@ -52,64 +41,64 @@ class _Search:
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.campaign = evaluator, Campaign(evaluator)
         self.scout = Scout(self.campaign.space, evaluator.allowed.points)
-        self.atlas = Atlas(evaluator, self.campaign.space, [])
+        self.atlas = Atlas(evaluator, self.campaign.space)
+        self.limits = Limits(self.campaign, self.atlas)
         self.explored: Explored | None = None
-        self.n_audits, self.n_recoveries = 0, 0
 
     def run(self) -> Result:
-        if not self._find_foothold():
-            return self.give_up(f"all {self.evaluator.n_true} calls gave zero likelihood")
+        self._find_foothold()
         while True:
-            self.atlas.learn(self.campaign.rng, self.campaign.known, self.campaign.floor)
-            if unsettled := self.atlas.unsettled(_TARGET_RMS * 0.8**self.n_audits):
+            self._learn()
+            if unsettled := self.atlas.unsettled(self.limits.target_rms):
+                self.limits.check(unsettled)
                 self._improve(unsettled)
             elif not self._look_for_modes() and (result := self._conclude()):
                 return result
 
     def give_up(self, cause: str) -> Result:
         """The best that the calls so far can give, marked as not verified."""
-        if not self.atlas.regions:
-            return empty_result(self.evaluator, cause)
-        self.atlas.learn(self.campaign.rng, self.campaign.known, self.campaign.floor)
-        verdict = self._unaudited()
-        if not np.isfinite(verdict.posterior.log_z):
-            return empty_result(self.evaluator, cause)
-        return verdict.result(self.evaluator, self.campaign.rng, self.campaign.calls, [cause])
+        if self.atlas.regions:
+            self._learn()
+            verdict = self._unaudited()
+            if np.isfinite(verdict.posterior.log_z):
+                return verdict.result(self.evaluator, self.campaign.rng, self.campaign.calls, [cause])
+        return empty_result(self.evaluator, cause)
 
-    def _find_foothold(self) -> bool:
+    def _learn(self) -> None:
+        self.atlas.learn(self.campaign.rng, self.campaign.known, self.campaign.floor)
+
+    def _find_foothold(self) -> None:
         campaign, scout = self.campaign, self.scout
-        groups = scout.survey(
-            campaign.rng, campaign.rounded_up(scout.first_survey_size() - campaign.n_inherited)
-        )
+        groups = scout.survey(campaign.rng, campaign.rounded_up(scout.first_survey_size(campaign.inherited)))
         while groups:
             campaign.call(groups, "survey", beta=0.0)
             groups = scout.foothold(campaign.rng, campaign.known)
-        if campaign.known.informative.any():
-            self.atlas.regions.append(scout.first_region(campaign.known))
-        return bool(self.atlas.regions)
+        if not campaign.known.informative.any():
+            raise UnverifiableError(f"all {len(campaign.calls)} calls gave zero likelihood")
+        self.atlas.regions = [scout.first_region(campaign.known)]
+        while len(campaign.inherited) and self._cool_without_calls():
+            pass
+
+    def _cool_without_calls(self) -> bool:
+        self._learn()
+        mapped = [each for each in self.atlas.regions if each.beta < 1 and each.expected_rms < _WELL_MAPPED]
+        for region in mapped:
+            region.trial = replace(region.trial, error=region.expected_rms)
+            region.cool(min(1.0, 3 * region.beta))
+        return bool(mapped)
 
     def _improve(self, regions: list[Region]) -> None:
         """One batch of calls for each region, which first tests its networks and then trains them."""
-        campaign = self.campaign
-        if (
-            max(region.n_calls for region in regions) > campaign.patience
-            or len(self.atlas.regions) > _MOST_REGIONS
+        campaign, n_modes = self.campaign, len(self.atlas.regions)
+        groups = []
+        for region, size in zip(
+            regions, campaign.batch_sizes([each.n_calls for each in regions]), strict=True
         ):
-            raise _UnlearnableError(
-                f"the networks did not learn the likelihood from {len(campaign.calls)} calls"
-            )
-        sizes = campaign.batch_sizes([region.n_calls for region in regions])
-        groups = [
-            g
-            for each, n in zip(regions, sizes, strict=True)
-            for g in self.atlas.propose(campaign.rng, each, n)
-        ]
-        betas = [region.beta for region in regions]
-        stage = f"β = {min(betas):.2g}" + (
-            f", {len(self.atlas.regions)} modes" if len(self.atlas.regions) > 1 else ""
-        )
-        self.atlas.assess(regions, campaign.call(groups, stage, max(betas)))
-        campaign.error = max(region.trial.error / beta for region, beta in zip(regions, betas, strict=True))
+            groups += self.atlas.propose(campaign.rng, region, size)
+        betas = np.array([region.beta for region in regions])
+        stage = f"β = {betas.min():.2g}" + (f", {n_modes} modes" if n_modes > 1 else "")
+        self.atlas.assess(regions, campaign.call(groups, stage, betas.max()))
+        campaign.error = float(np.max([region.trial.error for region in regions] / betas))
 
     def _look_for_modes(self) -> bool:
         campaign, scout = self.campaign, self.scout
@@ -123,76 +112,45 @@ class _Search:
         if not probes:
             return False
         fresh = self.campaign.call(
-            [group for _, groups in probes for group in groups], "probing for modes", 1.0
+            [each for _, groups in probes for each in groups], "probing for modes", 1.0
         )
         self.atlas.regions += [region for region, _ in probes]
         owners = self.atlas.cells.owners(fresh.t)
-        for index, region in enumerate(self.atlas.regions):
-            own = fresh.log_l[fresh.informative & (owners == index)]
-            if region.expert is None and len(own):
-                region.beta = first_beta(own, region.n_dim)
+        for region, _ in probes:
+            own = fresh.log_l[fresh.informative & (owners == self.atlas.regions.index(region))]
+            region.beta = first_beta(own, region.n_dim) if len(own) else 1.0
         self.explored = None
         return True
 
     def _unaudited(self) -> Verdict:
-        campaign = self.campaign
-        self.evaluator.report("MultiNest on the networks", campaign.round, campaign.error)
-        self.explored = self.explored or explore_surrogate(self.evaluator, campaign.rng, self.atlas.surrogate)
-        posterior = Posterior.of(self.evaluator, campaign.rng, self.atlas, self.explored)
-        return Verdict(
-            posterior,
-            self.explored,
-            None,
-            campaign.calls[:0],
-            self.n_audits,
-            self.evaluator.allowed.log_error,
-        )
+        evaluator, campaign = self.evaluator, self.campaign
+        evaluator.report("MultiNest on the networks", campaign.round, campaign.error)
+        self.explored = self.explored or explore_surrogate(evaluator, campaign.rng, self.atlas.surrogate)
+        posterior = Posterior.of(evaluator, campaign.rng, self.atlas, self.explored)
+        n_retries, allowed_error = self.limits.n_failed_audits, evaluator.allowed.log_error
+        return Verdict(posterior, self.explored, None, campaign.calls[:0], n_retries, allowed_error)
 
     def _conclude(self) -> Result | None:
         """The result if the audit passes. If not, its calls are trained on, and the search goes on."""
-        campaign, verdict = self.campaign, self._unaudited()
-        known, training = campaign.known, campaign.calls
-        if not np.isfinite(verdict.posterior.log_z):
-            raise _UnlearnableError("the networks put no mass anywhere")
-        if len(missed := verdict.posterior.missed(known)):
-            self._recover(known.t[missed])
+        evaluator, campaign, verdict = self.evaluator, self.campaign, self._unaudited()
+        if not self._holds_every_high_call(verdict.posterior):
             return None
-        self.evaluator.report("audit", campaign.round, campaign.error)
-        verdict = Verdict.after_audit(self.evaluator, campaign.rng, verdict, self._audit_size(verdict))
-        # Failed calls in the posterior rule out a verified result, however long the search goes on.
-        if not verdict.doubts(self.evaluator.options.log_z_tol) or verdict.audited.are(Kind.FAILED).any():
-            save_surrogate(self.evaluator.workspace, campaign.space, self.atlas.surrogate, known)
-            return verdict.result(self.evaluator, campaign.rng, training, [])
-        self.n_audits += 1
-        if self.n_audits == _MOST_AUDITS:
-            raise _UnlearnableError(f"the networks failed {self.n_audits} audits")
-        self.atlas.assess(
-            [region for region in self.atlas.regions if not region.asleep], campaign.close_round()
-        )
+        evaluator.report("audit", campaign.round, campaign.error)
+        size = audit_size(verdict, self.atlas, campaign.n_slow, evaluator.options.log_z_tol)
+        verdict = verdict.audited_by(evaluator, campaign.rng, campaign.rounded_up(size))
+        if not verdict.doubts(evaluator.options.log_z_tol):
+            save_surrogate(evaluator.workspace, campaign.space, self.atlas.surrogate, campaign.known)
+            return verdict.result(evaluator, campaign.rng, campaign.calls, [])
+        self.atlas.assess([each for each in self.atlas.regions if not each.asleep], campaign.close_round())
+        self.limits.count_failed_audit()
         return None
 
-    def _recover(self, missed: Array) -> None:
+    def _holds_every_high_call(self, posterior: Posterior) -> bool:
         """True calls that the networks miss get a region of their own, or else the nearest takes them in."""
-        if self._probe(self.scout.probes_at(self.campaign.rng, self.atlas, missed)):
-            return
-        self.n_recoveries += 1
-        if self.n_recoveries > _MOST_RECOVERIES:
-            raise _UnlearnableError(f"the networks miss {len(missed)} true calls as high as the posterior")
-        self.atlas.adopt(self.campaign.rng, missed)
-
-    def _audit_size(self, verdict: Verdict) -> int:
-        """Enough to reach log_z_tol at the expected error, and more after a long search: its errors are patchy."""
-        rms2 = sum(
-            share * min(each.expected_rms, 0.3) ** 2
-            for share, each in zip(self.atlas.shares(), self.atlas.regions, strict=True)
-        )
-        room = self.evaluator.options.log_z_tol**2 - verdict.posterior.error**2 - verdict.allowed_error**2
-        for_tolerance = 4 * (1 + self.n_audits) * rms2 / max(room, self.evaluator.options.log_z_tol**2 / 4)
-        has_edge = any(region.trained.edge for region in self.atlas.regions)
-        least = max(
-            LEAST_CALLS + 3,
-            0.12 * self.campaign.n_slow,
-            64 * has_edge,
-            2 * UNSEEN / self.evaluator.options.log_z_tol,
-        )
-        return self.campaign.rounded_up(math.ceil(min(max(least, for_tolerance), 5000)))
+        if not np.isfinite(posterior.log_z):
+            raise UnlearnableError("the networks put no mass anywhere")
+        missed = self.campaign.known.t[posterior.missed(self.campaign.known)]
+        if len(missed) and not self._probe(self.scout.probes_at(self.campaign.rng, self.atlas, missed)):
+            self.limits.count_adoption()
+            self.atlas.adopt(self.campaign.rng, missed)
+        return not len(missed)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosmobambi.engine.active.particles import LogDensity
 from cosmobambi.engine.active.peaks import label_peaks, lowest_between
-from cosmobambi.engine.active.region import Lesson, Region, Trial, cloud_size
+from cosmobambi.engine.active.region import Region, Trial, cloud_size
 from cosmobambi.engine.active.space import Space
 from cosmobambi.engine.active.surrogate import Surrogate
 from cosmobambi.engine.arrays import Array
@@ -17,14 +17,13 @@ _JOINING_VALLEY = 0.3
 _MOST_POINTS = 500
 
 
-def parted(
-    rng: np.random.Generator, space: Space, region: Region, lesson: Lesson, own: LogDensity
-) -> list[Region]:
+def parted(rng: np.random.Generator, space: Space, region: Region, own: LogDensity) -> list[Region]:
     """A region for each peak that a true call confirms. The calls also keep a peak that the cloud has lost."""
+    lesson = region.fit.lesson
     known = lesson.known[lesson.known.informative]
     fall = lesson.fall(known.log_l, known.log_prior)
     high = known.t[np.argsort(fall)[:_MOST_POINTS]][: int(np.sum(fall < 2 * lesson.depth))]
-    high = high[np.isfinite(own(high)) & space.permits(high)]
+    high = high[np.isfinite(own(high))]
     points = np.vstack([high, region.cloud[:_MOST_POINTS]])
     labels = label_peaks(lambda t: own(t) + space.log_density(t), points, _PARTING_VALLEY)
     confirmed = [label for label in np.unique(labels[: len(high)]) if np.sum(labels == label) >= 3]
@@ -38,8 +37,9 @@ def parted(
             points[labels == label], region.frame.root * room / (2 * np.sqrt(region.n_dim) + 3)
         )
         cloud = cloud_in(rng, space, frame, points[labels == label])
+        share = region.n_calls // len(confirmed)
         trial = Trial(calibration=region.trial.calibration)
-        children.append(replace(region, cloud=cloud, frame=frame, trial=trial, n_calls=0, stale=True))
+        children.append(replace(region, cloud=cloud, frame=frame, trial=trial, n_calls=share, stale=True))
     return children
 
 
@@ -70,12 +70,12 @@ def redundant(surrogate: Surrogate, regions: list[Region], changed: list[Region]
     """The changed regions from whose top a straight line leads up to another's with no valley."""
     if len(regions) == 1:
         return []
-    tops = np.array([region.cloud[region.trained.predict(region.cloud).log_l.argmax()] for region in regions])
+    tops = np.array([region.cloud[region.expert.predict(region.cloud).log_l.argmax()] for region in regions])
     heights = surrogate.predict(tops).log_l
     found = []
     for region, top, height in zip(regions, tops, heights, strict=True):
         higher = tops[heights > height]
-        if len(higher) and any(region is each for each in changed):
+        if len(higher) and region in changed:
             lowest = lowest_between(
                 lambda t: _sharp(surrogate, t), np.tile(top, (len(higher), 1)), higher, 24
             )

@@ -10,38 +10,41 @@ cannot grow a false peak far from the data. κ = 0 is Gaussian, and κ > 0 has S
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from cosmobambi.engine.arrays import Array, Indices
 
+T = TypeVar("T")
 
-class Parts(NamedTuple):
+
+class Parts(NamedTuple, Generic[T]):
     """The weights by their role, in the order of the flat vector."""
 
-    offset: Array
+    offset: T
     """c"""
-    tail: Array
+    tail: T
     """√κ"""
-    slope: Array
+    slope: T
     """l"""
-    shift: Array
+    shift: T
     """b"""
-    linear: Array
+    linear: T
     """A. It is upper triangular, since a rotation of r changes nothing."""
-    direct: Array
+    direct: T
     """v"""
-    bend: Array
+    bend: T
     """V"""
-    inner: Array
+    inner: T
     """W"""
-    bias: Array
+    bias: T
     """w"""
 
-    def flat(self) -> Array:
-        upper = self._replace(linear=self.linear[_upper(len(self.slope))])
-        return np.concatenate([np.ravel(part) for part in upper])
+
+def flatten(parts: Parts[Array]) -> Array:
+    upper = parts._replace(linear=parts.linear[_upper(len(parts.slope))])
+    return np.concatenate([np.ravel(part) for part in upper])
 
 
 @cache
@@ -80,8 +83,8 @@ class Network:
     n_hidden: int
 
     @classmethod
-    def of(cls, parts: Parts) -> "Network":
-        return cls(parts.flat(), len(parts.slope), len(parts.bias))
+    def of(cls, parts: Parts[Array]) -> "Network":
+        return cls(flatten(parts), len(parts.slope), len(parts.bias))
 
     @classmethod
     def quadratic(cls, offset: float, linear: Array, shift: Array, tail: float = 0.03) -> "Network":
@@ -91,12 +94,12 @@ class Network:
         return cls.of(Parts(*front, none, np.empty((n_dim, 0)), np.empty((0, n_dim)), none))
 
     @property
-    def spans(self) -> Parts:
+    def spans(self) -> Parts[slice]:
         """Where each part lies in `weights`."""
-        return Parts(*_spans(self.n_dim, self.n_hidden))  # type: ignore[arg-type]
+        return Parts(*_spans(self.n_dim, self.n_hidden))
 
     @cached_property
-    def parts(self) -> Parts:
+    def parts(self) -> Parts[Array]:
         flat = Parts(*(self.weights[span] for span in self.spans))
         linear = np.zeros((self.n_dim, self.n_dim))
         linear[_upper(self.n_dim)] = flat.linear

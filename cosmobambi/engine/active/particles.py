@@ -4,9 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosmobambi.engine.active.region import Region, cloud_power
 from cosmobambi.engine.active.space import Space
-from cosmobambi.engine.active.surrogate import Cells
 from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.frame import Frame
 
@@ -52,15 +50,3 @@ def _replace_stragglers(rng: np.random.Generator, t: Array, now: Array) -> None:
     if lost.any() and not lost.all():
         copied = rng.choice(np.flatnonzero(~lost), lost.sum())
         t[lost], now[lost] = t[copied], now[copied]
-
-
-def tempered_in_cell(region: Region, cells: Cells, index: int, optimism: float) -> LogDensity:
-    """What a region's cloud follows. `optimism` is how many spreads of the ensemble are added to its mean."""
-    power = cloud_power(region.n_dim) * region.beta
-
-    def log_l(t: Array) -> Array:
-        prediction = region.trained.predict(t)
-        tempered = power * (prediction.log_l + optimism * prediction.spread) + prediction.log_alive
-        return np.where(cells.owners(t) == index, tempered, -np.inf)
-
-    return log_l

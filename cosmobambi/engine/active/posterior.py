@@ -15,7 +15,7 @@ from cosmobambi.engine.active.peaks import label_peaks
 from cosmobambi.engine.active.space import Known, Space
 from cosmobambi.engine.active.surrogate import Surrogate
 from cosmobambi.engine.arrays import Array, Indices
-from cosmobambi.engine.audit import outskirts_power, spread_draws
+from cosmobambi.engine.audit import spread_draws
 from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.engine.result import Mode
 
@@ -65,7 +65,7 @@ class Posterior:
     def audit_draws(self, rng: np.random.Generator, n: int) -> Draws:
         """From the posterior and its outskirts, with volumes that are those of prior over proposal."""
         draws = self.draws
-        tempered = outskirts_power(draws.t.shape[1]) * (draws.log_l_soft - draws.log_l_soft.max())
+        tempered = draws.log_wide - draws.log_wide.max()
         order = draws.label + np.argsort(np.argsort(draws.log_l_soft)) / len(tempered)
         rows, repeats = np.unique(
             spread_draws(rng, draws.log_volume + tempered, order, n), return_counts=True
@@ -84,11 +84,10 @@ class Posterior:
     def missed(self, known: Known) -> Indices:
         """The true calls that are as high as the posterior, in places where the surrogate has none."""
         draws = self.draws
-        heights = draws.log_l + self.space.log_density(draws.t)
+        heights = draws.log_l + draws.log_prior
         level = np.quantile(heights, 0.05, weights=softmax(draws.log_weights), method="inverted_cdf")
-        true = self.surrogate.floor.restore(known.log_l) - known.blur
+        true = self.surrogate.floor.restore(known.log_l) - 3 * known.blur
         high = np.flatnonzero(known.informative & (true + known.log_prior > level))
-        high = high[self.space.permits(known.t[high])]
         predicted = self.surrogate.floor.restore(self.surrogate.predict(known.t[high]).log_l)
         return high[true[high] - predicted > _MISSED]
 

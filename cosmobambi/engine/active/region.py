@@ -1,20 +1,17 @@
 """One mode in the making: its temperature, its cloud of particles and its networks."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
 
 from cosmobambi.engine.active.ensemble import Scaling
-from cosmobambi.engine.active.space import Known
+from cosmobambi.engine.active.lesson import Lesson
+from cosmobambi.engine.active.space import Known, Space
 from cosmobambi.engine.active.surrogate import Expert
-from cosmobambi.engine.active.targets import DropLoss, gaussian_depth, tolerance
+from cosmobambi.engine.active.targets import gaussian_depth, tolerance
 from cosmobambi.engine.active.training import Learner
 from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.frame import Frame
-
-_MOST_TRAINING_CALLS = 3000
 
 
 def cloud_size(n_dim: int) -> int:
@@ -22,7 +19,7 @@ def cloud_size(n_dim: int) -> int:
 
 
 def cloud_power(n_dim: int) -> float:
-    """The cloud follows L to this fraction of β, so that calls also cover the posterior's outskirts."""
+    """The cloud follows the tempered posterior to this power, so that calls also cover its outskirts."""
     return 1 - min(0.5, 1.05 / np.sqrt(n_dim))
 
 
@@ -31,7 +28,7 @@ def first_beta(log_l: Array, n_dim: int) -> float:
     return n_dim / 4 / max(float(log_l.max() - np.quantile(log_l, 0.8)), n_dim / 4)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Trial:
     """How the networks did on the last calls that they had not seen."""
 
@@ -47,7 +44,39 @@ class Trial:
     edge_holds: bool = False
 
 
-@dataclass
+@dataclass(frozen=True)
+class Fit:
+    """Trained networks, and their doubt: Laplace's for the best of them, plus the ensemble's spread."""
+
+    lesson: Lesson
+    learners: list[Learner]
+    """The best first."""
+    expert: Expert
+    weight_root: Array
+
+    @property
+    def noise(self) -> float:
+        return self.learners[0].noise
+
+    def doubt_factor(self, t: Array) -> Array:
+        """F, with F Fᵀ the covariance of the tempered predictions at these points."""
+        jacobian = self.learners[0].network.jacobian(self.lesson.scaling.frame.whiten(t), np.ones(len(t)))
+        drops = self.expert.ensemble.drops(t)
+        deviations = (drops - drops.mean(axis=0)).T / np.sqrt(len(drops) - 1)
+        return np.column_stack([jacobian @ self.weight_root.T, deviations])
+
+    def variance(self, t: Array) -> Array:
+        """With what the networks could not fit of their own training calls."""
+        return np.sum(self.doubt_factor(t) ** 2, axis=1) + self.noise**2 + 1e-8
+
+    def fall(self, space: Space, t: Array) -> Array:
+        return self.lesson.fall(self.expert.predict(t).log_l, space.log_density(t))
+
+    def tolerance(self, space: Space, t: Array) -> Array:
+        return np.hypot(tolerance(self.fall(space, t) / self.lesson.depth), self.noise)
+
+
+@dataclass(eq=False)
 class Region:
     cloud: Array
     frame: Frame
@@ -56,8 +85,7 @@ class Region:
     """The scout's probe that it descends from."""
     depth: float = 0.0
     """The fall of the tempered posterior that holds most of it."""
-    learners: list[Learner] = field(default_factory=list)
-    expert: Expert | None = None
+    last_fit: Fit | None = None
     trial: Trial = field(default_factory=Trial)
     n_calls: int = 0
     stale: bool = True
@@ -74,11 +102,15 @@ class Region:
         return self.cloud.shape[1]
 
     @property
-    def trained(self) -> Expert:
-        assert self.expert is not None
-        return self.expert
+    def fit(self) -> Fit:
+        assert self.last_fit is not None
+        return self.last_fit
 
-    def lesson(self, known: Known) -> "Lesson":
+    @property
+    def expert(self) -> Expert:
+        return self.fit.expert
+
+    def lesson(self, known: Known) -> Lesson:
         """`known` is the calls of its cell, of which some must be informative."""
         reach = 2 * np.quantile(self.frame.distance2(self.cloud), 0.99) + 4
         remoteness = self.frame.distance2(known.t) / reach
@@ -89,39 +121,18 @@ class Region:
         top = float((self.beta * known.log_l + known.log_prior)[near].max())
         return Lesson(known, scaling, top, self.depth, remoteness)
 
+    def cool(self, beta: float) -> None:
+        """Go to this β, in the frame of the cloud as it now is."""
+        self.beta, self.frame, self.stale = beta, Frame.of(self.cloud), True
 
-@dataclass(frozen=True)
-class Lesson:
-    """The calls of a cell, weighed by where they lie in its tempered posterior."""
+    def log_mass(self, space: Space) -> float:
+        """Its evidence at β = 1, up to a constant, if it were a Gaussian as high as its best true call."""
+        log_l = np.minimum(self.expert.predict(self.cloud).log_l, self.fit.lesson.scaling.peak)
+        log_volume = Frame.of(self.cloud).log_volume + self.n_dim / 2 * np.log(self.fit.lesson.scaling.beta)
+        return float(np.max(log_l + space.log_density(self.cloud)) + log_volume)
 
-    known: Known
-    scaling: Scaling
-    top: float
-    """The highest β lnL + ln(prior) of a true call."""
-    depth: float
-    remoteness: Array
-    """Over 1 for a call far outside the cloud, which may be high because it is on another mode."""
-
-    def fall(self, log_l: Array, log_prior: Array) -> Array:
-        return self.top - self.scaling.beta * log_l - log_prior
-
-    def loss_of(self, known: Known, remoteness: Array | float = 0.0) -> DropLoss:
-        scaling, fall = self.scaling, self.fall(known.log_l, known.log_prior)
-        sigma = np.hypot(tolerance(np.maximum(fall / self.depth, remoteness)), scaling.beta * known.blur)
-        drop = scaling.beta * (scaling.peak - known.log_l)
-        return DropLoss.of(scaling.frame.whiten(known.t), drop, sigma, fall, self.depth, known.at_most)
-
-    @cached_property
-    def loss(self) -> DropLoss:
-        """Training costs no more as calls pile up: the newest and the nearest are kept."""
-        rows = np.flatnonzero(np.isfinite(self.known.log_l))
-        loss = self.loss_of(self.known[rows], self.remoteness[rows])
-        if len(rows) > _MOST_TRAINING_CALLS:
-            age = np.arange(len(rows), 0, -1)
-            rows = rows[np.sort(np.argsort(age * np.sqrt(loss.sigma + 0.2))[:_MOST_TRAINING_CALLS])]
-            loss = self.loss_of(self.known[rows], self.remoteness[rows])
-        return loss
-
-    def posterior_weights(self, log_l: Array) -> Array:
-        """Of the cloud's particles, at the full β."""
-        return softmax((1 - cloud_power(self.known.t.shape[1])) * self.scaling.beta * log_l)
+    def is_settled(self, target_rms: float) -> bool:
+        trial = self.trial
+        is_close = self.expected_rms <= target_rms and trial.error <= 5 * target_rms
+        edge_holds = trial.edge_holds or self.expert.edge is None
+        return trial.beta == 1 and not trial.climbed and edge_holds and is_close

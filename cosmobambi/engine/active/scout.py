@@ -11,6 +11,7 @@ from cosmobambi.engine.active.region import Region, cloud_size, first_beta
 from cosmobambi.engine.active.space import Known, Space
 from cosmobambi.engine.active.surprise import summits, surprises
 from cosmobambi.engine.arrays import Array, Indices
+from cosmobambi.engine.calls import Calls, Kind
 from cosmobambi.engine.frame import Frame
 
 _PROBE_SIZE = 0.15  # of the distance to the nearest known mode
@@ -32,11 +33,20 @@ class Scout:
         self._probes: list[tuple[Array, float]] = []
         """Where each began, and how far that was from the nearest mode then known."""
 
-    def first_survey_size(self) -> int:
+    @property
+    def _usual_size(self) -> int:
         """Where calls come with fast variations, each brings several points and the slow ones are dear."""
         n_slow = self._space.n_slow_dim
         per_dimension = 6 if len(self._space.problem.fast) else 32
         return max(math.ceil(1.6 * n_quadratic(n_slow)), per_dimension * max(n_slow, 2))
+
+    def first_survey_size(self, inherited: Calls) -> int:
+        """Less the share of the prior that an earlier run's calls span."""
+        if inherited.are(Kind.SLOW).sum() < self._usual_size:
+            return self._usual_size
+        t = self._space.working(inherited.x)
+        spanned = ((self._points >= t.min(axis=0)) & (self._points <= t.max(axis=0))).all(axis=1)
+        return math.ceil((1 - spanned.mean()) * self._usual_size)
 
     def survey(self, rng: np.random.Generator, total: int) -> list[Array]:
         """The next points of the Sobol sequence, until `total` have been called."""
@@ -49,9 +59,9 @@ class Scout:
         found = known[known.informative]
         is_flat = not len(found) or (len(found) == len(known) and np.ptp(found.log_l) == 0)
         if is_flat:
-            limit = len(self._points) if not len(found) else 10 * self.first_survey_size()
-            return self.survey(rng, min(2 * self._n_surveyed, limit))
-        if len(found) >= min(n_quadratic(self._space.n_slow_dim) + 4, self.first_survey_size() // 2):
+            limit = len(self._points) if not len(found) else 10 * self._usual_size
+            return self.survey(rng, min(2 * self._n_surveyed + 8, limit))
+        if len(found) >= min(n_quadratic(self._space.n_slow_dim) + 4, self._usual_size // 2):
             return []
         if len(known) > 10 * len(self._points):
             return []
@@ -65,7 +75,7 @@ class Scout:
     def first_region(self, known: Known) -> Region:
         n_dim, found = known.t.shape[1], known[known.informative]
         cloud = self._points[-cloud_size(n_dim) :].copy()
-        seeds = found.t[self._space.permits(found.t)][-len(cloud) // 4 :]
+        seeds = found.t[-len(cloud) // 4 :]
         cloud[: len(seeds)] = seeds
         return Region(cloud, Frame.of(cloud), first_beta(found.log_l, n_dim))
 
@@ -83,7 +93,7 @@ class Scout:
         most = min(len(atlas.regions), patience - len(self._failed(atlas)))
         if most <= 0:
             return []
-        known = known[known.informative & self._space.permits(known.t)]
+        known = known[known.informative]
         return self.probes_at(rng, atlas, known.t[self._suspects(atlas, known)], most)
 
     def probes_at(self, rng: np.random.Generator, atlas: Atlas, starts: Array, most: int = 4) -> list[Probe]:
@@ -105,7 +115,7 @@ class Scout:
     def _suspects(self, atlas: Atlas, known: Known) -> Indices:
         owners, scores = atlas.cells.owners(known.t), np.zeros(len(known))
         for index, region in enumerate(atlas.regions):
-            scores[owners == index] = surprises(atlas.doubts[id(region)].lesson, known[owners == index])
+            scores[owners == index] = surprises(region.fit.lesson, known[owners == index])
         surprising = np.argsort(-scores, kind="stable")[: int(np.sum(scores > 1))]
         if len(atlas.regions) == 1:
             return surprising

@@ -23,6 +23,11 @@ class Space:
     def n_slow_dim(self) -> int:
         return self.problem.n_dim - len(self.problem.fast)
 
+    @property
+    def rough_blur(self) -> float:
+        """The standard error of a rough call: a third of the bound on it."""
+        return self.problem.rough.error / 3 if self.problem.rough else 0.0
+
     def working(self, x: Array) -> Array:
         return to_working(self.problem.axes, x)
 
@@ -35,7 +40,8 @@ class Space:
         return np.where(inside, self.log_density(t), -np.inf)
 
     def log_density(self, t: Array) -> Array:
-        """Finite also at calls that an earlier run made outside these ranges."""
+        """Also at calls that an earlier run made outside these ranges: that of the nearest point inside."""
+        t = np.clip(t, self.limits[0] + 1e-12, self.limits[1] - 1e-12)
         densities = (prior.log_density(t[:, i]) for i, prior in enumerate(self.problem.priors))
         return np.clip(sum(densities, np.zeros(len(t))), -1e9, 1e9)
 
@@ -61,22 +67,21 @@ class Known:
     at_most: Mask
     """Where `log_l` is only an upper limit."""
     blur: Array
-    """The error of a rough call."""
+    """The error of a call's own value."""
+    permitted: Mask
+    """An inherited call may lie outside this run's prior. It still trains the networks."""
 
     @classmethod
-    def of(cls, space: Space, calls: Calls, floor: Floor) -> "Known":
-        rough_error = space.problem.rough.error if space.problem.rough else 0.0
-        t = space.working(calls.x)
-        return cls(t, space.log_density(t), *floor.strip(calls.log_l), calls.are(Kind.ROUGH) * rough_error)
+    def of(cls, space: Space, calls: Calls, floor: Floor, permitted: Mask) -> "Known":
+        t, blur = space.working(calls.x), np.where(calls.are(Kind.ROUGH), space.rough_blur, 0.0)
+        return cls(t, space.log_density(t), *floor.strip(calls.log_l), blur, permitted)
 
     def __len__(self) -> int:
         return len(self.t)
 
     def __getitem__(self, rows: Mask | Indices | slice) -> "Known":
-        return Known(
-            self.t[rows], self.log_prior[rows], self.log_l[rows], self.at_most[rows], self.blur[rows]
-        )
+        return Known(*(column[rows] for column in vars(self).values()))
 
     @property
     def informative(self) -> Mask:
-        return np.isfinite(self.log_l) & ~self.at_most
+        return np.isfinite(self.log_l) & ~self.at_most & self.permitted

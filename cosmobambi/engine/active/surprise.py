@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from cosmobambi.engine.active.region import Lesson
+from cosmobambi.engine.active.lesson import Lesson
 from cosmobambi.engine.active.space import Known
 from cosmobambi.engine.active.training import Learner, train
 from cosmobambi.engine.arrays import Array, Mask

@@ -49,11 +49,6 @@ class Prediction(NamedTuple):
     log_odds_zero: Array
 
     @property
-    def cautious(self) -> Array:
-        """Less half the spread, so that a peak that the networks disagree on does not attract."""
-        return self.log_l - self.spread / 2
-
-    @property
     def log_alive(self) -> Array:
         return -np.logaddexp(0, self.log_odds_zero)
 

@@ -18,6 +18,15 @@ def gaussian_depth(n_dim: int) -> float:
     return n_dim / 2 + 1.4 * np.sqrt(n_dim / 2) + 1
 
 
+def widening(fall: Array, power: float, n_dim: int) -> Array:
+    """What to add to a log density, `fall` below its top, to raise it to this power.
+
+    The prior is part of that density, or data far out in its tail would pull the two apart. The gain is
+    bounded, since a power of a heavy tail has no finite integral.
+    """
+    return (1 - power) * np.minimum(fall, 6 * gaussian_depth(n_dim))
+
+
 def tolerance(depths: Array) -> Array:
     """The error that is good enough this many depths below the peak."""
     depths = np.clip(depths, 0, 100)

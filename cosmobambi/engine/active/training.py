@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from cosmobambi.engine.active.network import Network, Parts
+from cosmobambi.engine.active.network import Network, Parts, flatten
 from cosmobambi.engine.arrays import Array
 
 _CYCLES = 3
@@ -53,7 +53,7 @@ class Learner:
             self.inner_scale / np.sqrt(n_dim),
             1.5 * self.inner_scale,
         )
-        decay = Parts(*(np.full(part.shape, s**-2) for part, s in zip(parts, scales, strict=True))).flat()
+        decay = flatten(Parts(*(np.full(part.shape, s**-2) for part, s in zip(parts, scales, strict=True))))
         # Relaxed while the fit is poor, or the evidence would call it all noise and prefer to learn nothing.
         return decay / (1 + (self.noise / 0.04) ** 2) ** 0.5
 
@@ -122,7 +122,7 @@ def _with_new_scales(learner: Learner, loss: Loss) -> Learner:
     network, at = learner.network, learner.network.spans
     fixed = 1 - learner.decay() * np.sum(weight_covariance_root(learner, loss) ** 2, axis=0)
 
-    def scale(span: Array, before: float) -> float:
+    def scale(span: slice, before: float) -> float:
         found = np.sqrt((np.sum(network.weights[span] ** 2) + before**2) / (max(fixed[span].sum(), 0) + 1))
         return float(np.clip(found, 0.1, 300))
 

@@ -6,18 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
+from cosmobambi.engine.active.atlas import Atlas
 from cosmobambi.engine.active.exploration import Explored
 from cosmobambi.engine.active.posterior import Posterior
-from cosmobambi.engine.audit import RMS_LIMIT, audit_doubts, judge
+from cosmobambi.engine.audit import LEAST_CALLS, audit_doubts, judge
 from cosmobambi.engine.calls import Calls
 from cosmobambi.engine.derived import learn_derived
 from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.engine.result import Audit, Result
 
-UNSEEN = 0.3
+_UNSEEN = 0.3
 """About 1/n of the posterior lies where none of n audit calls fell. This is the error in lnL allowed for there."""
 
 _LEAST_EFFECTIVE = 2000
+_LARGEST_AUDIT = 5000
 
 
 @dataclass(frozen=True)
@@ -30,17 +32,14 @@ class Verdict:
     n_retries: int
     allowed_error: float
 
-    @classmethod
-    def after_audit(
-        cls, evaluator: Evaluator, rng: np.random.Generator, unaudited: "Verdict", n: int
-    ) -> "Verdict":
+    def audited_by(self, evaluator: Evaluator, rng: np.random.Generator, n: int) -> "Verdict":
         """n - 1 fresh calls, their number fixed before any is seen, and one at the best fit."""
-        posterior = unaudited.posterior
+        posterior = self.posterior
         draws = posterior.audit_draws(rng, n - 1)
         points = posterior.space.physical(np.vstack([draws.t, posterior.peak(rng)]))
         calls = evaluator.evaluate(list(points[:, None]))[:-1]
         true = np.where(np.isfinite(posterior.surrogate.floor.strip(calls.log_l)[0]), calls.log_l, -np.inf)
-        return replace(unaudited, audit=judge(true, draws.log_l, draws.log_volume), audited=calls)
+        return replace(self, audit=judge(true, draws.log_l, draws.log_volume), audited=calls)
 
     @property
     def error_budget(self) -> dict[str, float]:
@@ -49,7 +48,7 @@ class Verdict:
             return budget | {"no audit": math.inf}
         # Of several audits the one that passes is the luckiest, so each retry widens its error.
         scatter = self.audit.error * math.sqrt(1 + math.log1p(self.n_retries))
-        return budget | {"audit": scatter, "unaudited share": UNSEEN / self.audit.n}
+        return budget | {"audit": scatter, "unaudited share": _UNSEEN / self.audit.n}
 
     @property
     def error(self) -> float:
@@ -58,7 +57,7 @@ class Verdict:
     def doubts(self, log_z_tol: float) -> list[str]:
         if self.audit is None:
             return ["no audit was made"]
-        doubts = audit_doubts(self.audit, RMS_LIMIT)
+        doubts = audit_doubts(self.audit)
         if not self.error <= log_z_tol:
             doubts.append(f"the error of lnZ is {self.error:.3f}, above log_z_tol = {log_z_tol:g}")
         return doubts
@@ -92,6 +91,15 @@ class Verdict:
             dead_points=self.explored.dead_points,
             n_surrogate=self.explored.n_calls,
         )
+
+
+def audit_size(verdict: Verdict, atlas: Atlas, n_slow: int, log_z_tol: float) -> int:
+    """Enough to reach log_z_tol at the expected error. More after a long search, whose errors are patchy."""
+    variance = float(atlas.shares() @ [min(region.expected_rms, 0.3) ** 2 for region in atlas.regions])
+    room = max(log_z_tol**2 - verdict.posterior.error**2 - verdict.allowed_error**2, log_z_tol**2 / 4)
+    for_tolerance = max(4 * (1 + verdict.n_retries) * variance / room, 2 * _UNSEEN / log_z_tol)
+    for_edge = 64 * any(region.expert.edge for region in atlas.regions)
+    return math.ceil(min(max(LEAST_CALLS + 3, 0.12 * n_slow, for_edge, for_tolerance), _LARGEST_AUDIT))
 
 
 def empty_result(evaluator: Evaluator, cause: str) -> Result:

@@ -1,0 +1,72 @@
+"""The network's algebra, against finite differences and direct evaluation."""
+
+import numpy as np
+import pytest
+
+from cosmobambi.engine.active.ensemble import Ensemble, Scaling
+from cosmobambi.engine.active.mixture import Mixture
+from cosmobambi.engine.active.network import Network, n_weights
+from cosmobambi.engine.audit import audit_doubts, judge
+from cosmobambi.engine.frame import Frame
+
+
+def random_network(rng, n_dim=3, n_hidden=6):
+    return Network(0.6 * rng.normal(size=n_weights(n_dim, n_hidden)), n_dim, n_hidden)
+
+
+def random_scaling(rng):
+    return Scaling(Frame.of(rng.normal(size=(8, 3))), rng.uniform(0.1, 1), rng.normal(), headroom=1e9)
+
+
+def test_the_jacobian_matches_finite_differences():
+    rng = np.random.default_rng(0)
+    network, z = random_network(rng), rng.normal(size=(20, 3))
+    steps = 1e-6 * np.eye(len(network.weights))
+    up, down = ([network.with_weights(network.weights + s * step)(z) for step in steps] for s in (1, -1))
+    assert network.jacobian(z, np.ones(20)) == pytest.approx((np.array(up) - down).T / 2e-6, abs=1e-6)
+
+
+def test_a_warm_start_carries_the_same_function_to_a_new_frame_and_temperature():
+    rng = np.random.default_rng(1)
+    networks, old, new = (random_network(rng), random_network(rng)), random_scaling(rng), random_scaling(rng)
+    carried = tuple(old.carry(network, new) for network in networks)
+    t = rng.normal(size=(20, 3))
+    assert np.array(Ensemble(new, carried).predict(t)) == pytest.approx(
+        np.array(Ensemble(old, networks).predict(t))
+    )
+
+
+def test_members_of_different_sizes_are_evaluated_together():
+    rng = np.random.default_rng(2)
+    networks, scaling = (random_network(rng, 3, 3), random_network(rng, 3, 9)), random_scaling(rng)
+    t = rng.normal(size=(20, 3))
+    expected = np.array([network(scaling.frame.whiten(t)) for network in networks])
+    assert Ensemble(scaling, networks).drops(t) == pytest.approx(expected)
+
+
+def test_the_proposal_is_the_density_of_its_draws():
+    rng = np.random.default_rng(3)
+    mixture = Mixture.fitted(rng, rng.random((500, 2)), 3)
+    t = mixture.draw(rng, 200_000)
+    inside = ((t > 0) & (t < 1)).all(axis=1)
+    assert np.mean(inside * np.exp(-mixture.log_density(t))) == pytest.approx(1, abs=0.01)
+
+
+def test_the_audits_error_covers_the_true_correction():
+    rng, scatter = np.random.default_rng(4), 0.15
+    audits = [judge(0.05 + scatter * rng.normal(size=18), np.zeros(18), np.zeros(18)) for _ in range(2000)]
+    pulls = np.array([(audit.correction - 0.05 - scatter**2 / 2) / audit.error for audit in audits])
+    assert 0.93 < np.mean(np.abs(pulls) < 2) < 0.97
+
+
+@pytest.mark.parametrize(
+    ("true", "cause"),
+    [
+        (np.full(20, 0.3), "rms error"),
+        (np.zeros(10), "independent"),
+        (np.r_[np.zeros(15), [-np.inf] * 5], "edge"),
+    ],
+)
+def test_an_audit_fails_on_a_bias_too_few_calls_or_a_wrong_edge(true, cause):
+    (doubt,) = audit_doubts(judge(true, np.zeros(len(true)), np.zeros(len(true))))
+    assert cause in doubt
