@@ -17,7 +17,8 @@ from cosmobambi.engine.problem import Problem
 
 _TRAINING_SHARE = 0.8
 _SHARPNESSES = (1.0, 6.0)  # of random starts: one suits a single peak, the other many
-_RESOLVED = 8  # times the noise
+_HEADROOM = 0.25  # times the noise
+_OVERSHOOT_SHARE = 0.2
 _ENOUGH = 0.04  # tolerances
 _CLIFF = 5  # tolerances
 _CLIFF_SHARE = 0.001
@@ -48,12 +49,13 @@ class Learner:
             self.used.append(self.latest)
             self.is_in_use = True
 
-    def cannot_resolve(self, live: Draws) -> bool:
-        """Whether the live points differ by little more than the error of the network that gave them.
-
-        The run must end there: it has climbed that error, towards levels that no true call can beat.
-        """
-        return bool(np.ptp(live.level) < _RESOLVED * self.used[-1].noise)
+    def has_climbed_its_error(self, accepted: Draws, live: Draws) -> bool:
+        """Whether predictions have lifted the live points to levels that true calls can hardly beat."""
+        if not live.predicted.any():
+            return False
+        best = accepted.level[~accepted.predicted].max()
+        is_near = best - live.level.min() < _HEADROOM * self.used[-1].noise
+        return bool(is_near or np.mean(live.level > best) > _OVERSHOOT_SHARE)
 
     def to_arrays(self) -> dict[str, Any]:
         latest = to_arrays([] if self.latest is None else [self.latest], "latest_")

@@ -48,10 +48,11 @@ def _segments_a_round(options: Options) -> int:
 
 def _advance(segments: Segments, learner: Learner, options: Options) -> None:
     """Take more points; then keep the network, set it aside, or train it."""
+    was_in_use = learner.is_in_use
     guards = segments.advance(learner.guard())
-    if learner.is_in_use:
-        learner.is_in_use = not is_outgrown(guards)
-        segments.is_over |= not learner.is_in_use and learner.cannot_resolve(segments.live())
-    elif not segments.is_over and segments.count % _segments_a_round(options) == 0:
+    learner.is_in_use = was_in_use and not is_outgrown(guards)
+    if not learner.is_in_use:
+        segments.is_over |= learner.has_climbed_its_error(segments.trail.accepted, segments.live())
+    if not (was_in_use or segments.is_over or segments.count % _segments_a_round(options)):
         rng = np.random.default_rng([options.seed, _TRAINING_STREAM, segments.count])
         learner.learn(segments.trail.accepted, segments.rejected, rng)
