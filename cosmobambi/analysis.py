@@ -1,5 +1,6 @@
 """Rank 0's job in a run: solve, then write the files while the other ranks can still help."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
@@ -9,12 +10,16 @@ from cosmobambi import output
 from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.engine.options import Options
 from cosmobambi.engine.result import Result
+from cosmobambi.engine.sameness import check_same_likelihood
 from cosmobambi.engine.seat import Seat
-from cosmobambi.engine.solve import check_same_likelihood, solve
-from cosmobambi.errors import FailedCallError, InputError
+from cosmobambi.engine.solve import solve
+from cosmobambi.engine.workspace import folder_of
+from cosmobambi.errors import InputError
 
 if TYPE_CHECKING:
     from cosmobambi.cosmology import Model
+
+_log = logging.getLogger("cosmobambi")
 
 
 def analyse(
@@ -25,6 +30,9 @@ def analyse(
     if root is not None and (finished := _finished_result(evaluator, root)):
         evaluator.notify(f"{root} is already finished; this is its stored result")
         return finished, output.output_files(root)
+    if root is not None:
+        output.check_writable(root)
+        output.retire_result(root, folder_of(root) / "superseded")
     result = solve(evaluator)
     if model is not None:
         result = replace(result, description=model.description, warnings=(*model.warnings, *result.warnings))
@@ -32,8 +40,8 @@ def analyse(
         return result, []
     settings_text = settings_text or _options_text(evaluator.options)
     files = output.write_chains(result, root, settings_text=settings_text)
-    triangle, panels = evaluator.map(_draw, [(_triangle, result), (_panels, result)])
-    files += output.write_figures(result, root, settings_text=settings_text, panels=panels, triangle=triangle)
+    fits, triangle = evaluator.map(_draw, [(_fits, result), (_triangle, result)])
+    files += output.write_figures(result, root, settings_text=settings_text, triangle=triangle, fits=fits)
     evaluator.workspace.save_arrays("finished", {"log_z": result.log_z})
     return result, files
 
@@ -67,10 +75,12 @@ def _triangle(_seat: Seat, result: Result) -> bytes | None:
     return output.draw_triangle(result)
 
 
-def _panels(seat: Seat, result: Result) -> list[Any]:
+def _fits(seat: Seat, result: Result) -> list[bytes]:
     if seat.context is None or result.best_fit is None:
         return []
     try:
-        return seat.context.panels(result.best_fit.x)
-    except FailedCallError:
+        panels = seat.context.panels(result.best_fit.x)
+    except Exception as error:  # a user's own `panels` can raise anything
+        _log.warning("Warning: the best fit cannot be plotted (%r). The numbers are not affected.", error)
         return []
+    return output.draw_fits(panels)

@@ -1,7 +1,9 @@
 """The public functions: settings or a likelihood in, a result and its files out."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -9,15 +11,17 @@ from typing import Any
 
 from cosmobambi import output
 from cosmobambi.analysis import analyse
+from cosmobambi.engine import stop
 from cosmobambi.engine.arrays import Array
-from cosmobambi.engine.mpi import is_root, world
+from cosmobambi.engine.mpi import World, is_one_of_several, is_root, world
 from cosmobambi.engine.nested.multinest import require_multinest
 from cosmobambi.engine.options import Options
 from cosmobambi.engine.problem import LogLikelihood
 from cosmobambi.engine.progress import Progress, Reporter
 from cosmobambi.engine.result import Result
 from cosmobambi.engine.session import Session, silence
-from cosmobambi.errors import InputError, LikelihoodError
+from cosmobambi.errors import CosmobambiError, InputError, LikelihoodError, StoppedError
+from cosmobambi.fingerprint import unedited_by_running
 from cosmobambi.function_problem import function_problem
 from cosmobambi.settings import did_you_mean, read_settings, resolved_text
 from cosmobambi.settings.schema import Settings
@@ -43,34 +47,41 @@ def sample(
     `allowed` is a cheap prior cut, from rows to booleans. `fast` names the parameters that are cheap to
     change on their own. `pool` is anything with a `map`. The other keywords are the ini's sampler keys.
     """
-    if pool is not None and not callable(getattr(pool, "map", None)):
-        raise InputError(f"pool must have a map method, which {type(pool).__name__} lacks")
-    problem = function_problem(log_likelihood, priors, allowed, fast, derived)
-    session = Session(
-        problem=problem,
-        options=_options(options),
-        reporter=_to_log,
-        pool=pool,
-        fresh=fresh,
-        outputs=output.output_files,
-    )
-    world().together(require_multinest)
-    try:
-        return _logged(session.lead(analyse)[0])
-    except LikelihoodError as error:
-        if not isinstance(error.__cause__, Exception) or world().size > 1:
-            raise
-        own = error.__cause__
-        own.add_note(str(error))
-    raise own
+
+    def prepare() -> Session:
+        problem = function_problem(log_likelihood, priors, allowed, fast, derived)
+        checked = _options(options)
+        _check_pool(pool, checked)
+        require_multinest()
+        outputs = output.output_files
+        return Session(
+            problem=problem, options=checked, reporter=_to_log, pool=pool, fresh=fresh, outputs=outputs
+        )
+
+    with _in_step(
+        pool, is_saved=any(key.lower() == "file_root" and options[key] for key in options)
+    ) as ranks:
+        session = ranks.together(prepare)
+        try:
+            with unedited_by_running(log_likelihood, session.problem.fingerprint):
+                return _logged(session.lead(analyse)[0])
+        except LikelihoodError as error:
+            # The user's own exception is the better one to debug with, where it was raised in this process.
+            own = error.__cause__
+            if not isinstance(own, Exception) or own.__traceback__ is None or ranks.size > 1:
+                raise
+            own.add_note(str(error))
+        raise own
 
 
 def run(ini: str | Path, *overrides: str, fresh: bool = False, **keys: Any) -> Result:
     """Run an ini file as the command line does. Each "key=value" and each keyword overrides that ini key."""
-    settings = read_settings(ini, [*overrides, *(f"{key}={value}" for key, value in keys.items())])
-    for notice in settings.notices:
-        _to_log(notice)
-    return _logged(run_settings(settings, fresh=fresh, reporter=_to_log)[0])
+    words = [*overrides, *(f"{key}={value}" for key, value in keys.items())]
+    with _in_step() as ranks:
+        settings = ranks.together(lambda: read_settings(ini, words))
+        for notice in settings.notices:
+            _to_log(notice)
+        return _logged(run_settings(settings, fresh=fresh, reporter=_to_log)[0])
 
 
 def load(root: str | Path) -> Result:
@@ -98,6 +109,36 @@ def run_settings(settings: Settings, *, fresh: bool, reporter: Reporter) -> tupl
         outputs=output.output_files,
     )
     return session.lead(partial(analyse, model=model, settings_text=resolved_text(settings)))
+
+
+@contextmanager
+def _in_step(pool: Any = None, is_saved: bool = True) -> Iterator[World]:
+    """Among several ranks, a signal waits until all can stop together, and an error is told once.
+
+    A rank that left on its own would crash the others, or leave them waiting for ever.
+    """
+    is_shared = pool is None and is_one_of_several()
+    try:
+        with stop.deferred_signals() if is_shared else nullcontext():
+            yield world() if pool is None else World()
+    except CosmobambiError as error:
+        if isinstance(error, StoppedError) and not is_saved:
+            error.args = ("stopped by a signal. Give file_root= to keep the calls of a run that is stopped.",)
+        if is_shared and not is_root():
+            sys.excepthook = partial(_tell_unless, error, sys.excepthook)
+        raise
+
+
+def _tell_unless(told: BaseException, hook: Callable[..., Any], *uncaught: Any) -> None:
+    if uncaught[1] is not told:
+        hook(*uncaught)
+
+
+def _check_pool(pool: Any, options: Options) -> None:
+    if pool is not None and not callable(getattr(pool, "map", None)):
+        raise InputError(f"pool must have a map method, which {type(pool).__name__} lacks")
+    if pool is not None and options.call_timeout is not None:
+        raise InputError("call_timeout cannot end a call in a pool's process: use mpirun in place of pool=")
 
 
 def _options(given: Mapping[str, Any]) -> Options:

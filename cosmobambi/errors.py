@@ -28,4 +28,4 @@ class StoppedError(CosmobambiError):
 
 
 class FailedCallError(Exception):
-    """Raised by a likelihood whose theory failed at this point: it counts as zero likelihood, and is logged."""
+    """Raised by a likelihood whose theory failed here: it counts as zero likelihood, and is logged."""

@@ -2,9 +2,7 @@
 
 import functools
 import hashlib
-import types
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +12,7 @@ from cosmobambi.engine.arrays import Array, Mask
 from cosmobambi.engine.priors import as_prior
 from cosmobambi.engine.problem import LogLikelihood, Parameter, Problem
 from cosmobambi.errors import InputError
+from cosmobambi.fingerprint import fingerprint
 
 MOST_PARAMETERS = 100
 
@@ -29,9 +28,11 @@ def function_problem(
         raise InputError(f"log_likelihood must be a function, not {log_likelihood!r:.100}")
     if not isinstance(priors, Mapping) or not 0 < len(priors) <= MOST_PARAMETERS:
         raise InputError(f"priors must be a dictionary from 1 to {MOST_PARAMETERS} names to their priors")
-    fast, derived = _names(fast), _names(derived)
+    if allowed is not None and not callable(allowed):
+        raise InputError(f"allowed must be a function from rows to booleans, not {allowed!r:.100}")
+    fast, derived = _names(fast, "fast"), _names(derived, "derived")
     _check_names([*priors, *derived])
-    if unknown := [name for name in fast if name not in priors]:
+    if unknown := [name for name in fast if name not in list(priors)]:
         raise InputError(f"fast names {unknown[0]!r}, which is not among the priors: {', '.join(priors)}")
     # Fast has a meaning only beside something slow.
     fast = () if set(fast) == set(priors) else fast
@@ -41,12 +42,14 @@ def function_problem(
         log_likelihood,
         derived=derived,
         allowed=cut,
-        fingerprint=hashlib.sha256(_content(log_likelihood, depth=3)).hexdigest(),
+        fingerprint=fingerprint(log_likelihood),
     )
     return problem if cut is None else _with_cut_identity(problem)
 
 
-def _names(given: Iterable[str] | None) -> tuple[str, ...]:
+def _names(given: Iterable[str] | None, keyword: str) -> tuple[str, ...]:
+    if not isinstance(given, Iterable | None):
+        raise InputError(f"{keyword} must be a list of names, not {given!r:.100}")
     return (given,) if isinstance(given, str) else tuple(() if given is None else given)
 
 
@@ -80,38 +83,3 @@ def _with_cut_identity(problem: Problem) -> Problem:
     probes = problem.quantiles(np.random.Generator(np.random.PCG64(0)).random((4096, problem.n_dim)))
     digest = hashlib.sha256(problem.permits(probes).tobytes()).hexdigest()[:12]
     return replace(problem, cut_identity={"allowed": digest})
-
-
-def _content(thing: Any, depth: int) -> bytes:
-    """A function's code and the numbers that it can reach: most edits to a likelihood change this.
-
-    Integers, lists and dictionaries outside the code are left out, being what call counters are made of.
-    """
-    if isinstance(thing, np.ndarray) and thing.dtype != object:
-        return hashlib.sha256(thing.tobytes()).digest()
-    if isinstance(thing, float | np.floating):
-        return repr(thing).encode()
-    if isinstance(thing, types.CodeType):
-        return thing.co_code + b"".join(
-            repr(each).encode() if isinstance(each, int) else _content(each, depth)
-            for each in thing.co_consts
-        )
-    return b"|".join(_content(part, depth - 1) for part in _parts(thing)) if depth else b""
-
-
-def _parts(thing: Any) -> list[Any]:
-    if isinstance(thing, types.FunctionType):
-        used = [thing.__globals__.get(name) for name in thing.__code__.co_names]
-        return [thing.__code__, *(thing.__defaults__ or ()), *(thing.__closure__ or ()), *used]
-    if isinstance(thing, types.CellType):
-        with suppress(ValueError):  # an empty cell
-            return [thing.cell_contents]
-    if isinstance(thing, types.MethodType):
-        return [thing.__func__, thing.__self__]
-    if isinstance(thing, functools.partial):
-        return [thing.func, *thing.args, *thing.keywords.values()]
-    if isinstance(thing, tuple):
-        return list(thing[:1000])
-    if isinstance(thing, types.ModuleType | type):
-        return []
-    return [vars(type(thing)).get("__call__"), *getattr(thing, "__dict__", {}).values()]

@@ -29,7 +29,7 @@ def execute(arguments: argparse.Namespace) -> int:
     # Signals wait while libraries load. Among several ranks they go on waiting, until the engine can stop
     # all together: a rank that left on its own would crash the others or leave them waiting for ever.
     with stop.deferred_signals():
-        ini, overrides = _sorted_out(arguments.words)
+        ini, overrides = world().together(lambda: _sorted_out(arguments.words))
         if world().size > 1:
             return _run_or_fall_back(ini, overrides, arguments.fresh)
         stop.check()
@@ -80,7 +80,7 @@ def _run(ini: str, overrides: list[str], fresh: bool) -> int:
     from cosmobambi.output.layout import File
     from cosmobambi.settings import read_settings
 
-    settings = read_settings(ini, overrides)
+    settings = world().together(lambda: read_settings(ini, overrides))
     if not is_root():
         result, _ = run_settings(settings, fresh=fresh, reporter=lambda _: None)
         return 0 if result.verified else NOT_VERIFIED

@@ -61,6 +61,7 @@ def build_model(settings: Settings, notify: Callable[[str], None]) -> Model:
         rough=_rough(scorer_at(rough_accuracy), scorer) if rough_accuracy else None,
         likelihood_identity=description.likelihood_identity(settings, physics, terms, accuracy),
         cut_identity=cut.identity(),
+        fingerprint="".join(sorted(term.files_digest for term in terms)),
     )
     return Model(
         problem=problem,

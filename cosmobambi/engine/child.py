@@ -1,5 +1,6 @@
 """True calls in a forked child process, so that a Fortran stop, a segfault or a hang costs one call."""
 
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -7,6 +8,7 @@ import sys
 import threading
 import time
 import warnings
+from concurrent.futures import Future
 from contextlib import suppress
 from multiprocessing.connection import Connection
 
@@ -16,9 +18,11 @@ from cosmobambi.engine import stop
 from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.caller import Answer, Caller
 from cosmobambi.engine.mpi import portable
+from cosmobambi.errors import CosmobambiError
 
 _POLL_SECONDS = 0.2
 _STACK_BYTES = 256 * 2**20  # Fortran keeps large arrays on the stack
+_PR_SET_PDEATHSIG = 1
 
 
 class _DiedError(Exception):
@@ -30,6 +34,11 @@ class ChildCaller:
         self._caller, self._n_threads, self._timeout = caller, n_threads, timeout
         self._pid = 0
         self._pipe: Connection | None = None
+        self._ended = threading.Event()
+
+    @property
+    def is_running(self) -> bool:
+        return self._pipe is not None
 
     def __call__(self, x: Array, rough: bool) -> Answer:
         """The first death may be the work of someone else's kill, so only a second one fails the point."""
@@ -48,10 +57,13 @@ class ChildCaller:
             return 0
         self._pipe.close()
         self._pipe = None
-        with suppress(ProcessLookupError, ChildProcessError):
+        try:
             os.kill(self._pid, signal.SIGKILL)
             return os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])
-        return 0
+        except (ProcessLookupError, ChildProcessError):
+            return 0
+        finally:
+            self._ended.set()
 
     def _ask(self, x: Array, rough: bool) -> Answer:
         pipe = self._pipe = self._pipe or self._start()
@@ -63,7 +75,7 @@ class ChildCaller:
             reply = pipe.recv()
         except (EOFError, OSError):
             code = self.close()
-            how = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"ended with status {code}"
+            how = f"was killed: {signal.strsignal(-code)}" if code < 0 else f"ended with status {code}"
             raise _DiedError(f"its process {how}") from None
         if isinstance(reply, BaseException):
             raise reply
@@ -84,30 +96,43 @@ class ChildCaller:
         ours, theirs = multiprocessing.Pipe()
         sys.stdout.flush()
         sys.stderr.flush()
+        forked: Future[int] = Future()
+        self._ended = threading.Event()
         usual_stack = threading.stack_size(_STACK_BYTES)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
-            forker = threading.Thread(target=self._fork, args=(ours, theirs))
-            forker.start()
+        try:
+            with warnings.catch_warnings(), theirs:
+                warnings.simplefilter("ignore", DeprecationWarning)
+                threading.Thread(target=self._fork, args=(ours, theirs, forked), daemon=True).start()
+                self._pid = forked.result()
+        except (OSError, RuntimeError) as error:
+            raise CosmobambiError(
+                f"cannot start a process for the likelihood ({error}). "
+                "Give the same command again with more memory or fewer ranks."
+            ) from None
+        finally:
             threading.stack_size(usual_stack)
-            forker.join()
-        theirs.close()
         return ours
 
-    def _fork(self, ours: Connection, theirs: Connection) -> None:
-        parent = os.getpid()
-        self._pid = os.fork()
-        if self._pid == 0:
+    def _fork(self, ours: Connection, theirs: Connection, forked: "Future[int]") -> None:
+        parent, ended = os.getpid(), self._ended
+        try:
+            pid = os.fork()
+        except OSError as error:
+            forked.set_exception(error)
+            return
+        if pid == 0:
             try:
                 ours.close()
                 self._serve(theirs, parent)
             finally:
                 os._exit(0)
+        forked.set_result(pid)
+        ended.wait()  # Linux ends the child with this thread
 
     def _serve(self, pipe: Connection, parent: int) -> None:
         for number in stop.SIGNALS:
             signal.signal(number, signal.SIG_IGN)
-        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+        _end_with(parent)
         os.environ["OMP_NUM_THREADS"] = str(self._n_threads)
         threadpool_limits(self._n_threads, user_api="openmp")
         while True:
@@ -122,6 +147,13 @@ class ChildCaller:
 
 
 def _end_with(parent: int) -> None:
+    """A thread can watch on any system, but only the kernel can end a call that hangs holding the GIL."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+    threading.Thread(target=_watch, args=(parent,), daemon=True).start()
+
+
+def _watch(parent: int) -> None:
     while os.getppid() == parent:
         time.sleep(_POLL_SECONDS)
     os._exit(0)

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cosmobambi.engine.arrays import Array
-from cosmobambi.engine.calls import Calls, Kind
 from cosmobambi.engine.frame import Frame
 from cosmobambi.engine.priors import Prior
 from cosmobambi.engine.problem import Problem, to_working
@@ -13,9 +12,8 @@ from cosmobambi.engine.result import Result
 _POSTERIOR_SHARE = 0.999
 
 
-def failure_doubts(problem: Problem, calls: Calls, result: Result) -> list[str]:
+def failure_doubts(problem: Problem, failed: Array, result: Result) -> list[str]:
     """A failed call reaches into the posterior if it is as close to the chain as the chain's rows are."""
-    failed = calls.x[calls.are(Kind.FAILED)]
     if not len(failed) or len(result.samples) < 2 * problem.n_dim + 2:
         return []
     order = np.argsort(-result.log_l)
@@ -34,7 +32,7 @@ def edge_warnings(problem: Problem, result: Result) -> list[str]:
     if result.n_effective < 50:
         return []
     return [
-        f"the posterior of {each.name} piles up at its {side} limit, {edge:g}: the result depends on that limit"
+        f"the posterior of {each.name} piles up at its {side} limit, {edge:g}: the result depends on it"
         for i, each in enumerate(problem.parameters)
         for side, edge in (("lower", each.prior.low), ("upper", each.prior.high))
         if np.isfinite(edge) and _piles_up(each.prior, edge, result.samples[:, i], result.weights)

@@ -1,18 +1,16 @@
 """What a method works with, on rank 0: true calls across ranks or a pool, with the store as a cache."""
 
-import time
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from cosmobambi.engine import stop
 from cosmobambi.engine.allowed import AllowedPrior, measure_allowed
 from cosmobambi.engine.arrays import Array
-from cosmobambi.engine.caller import Answer, Caller
 from cosmobambi.engine.calls import Calls, Kind
 from cosmobambi.engine.options import Options
+from cosmobambi.engine.pool import pool_answers, pool_size
 from cosmobambi.engine.progress import Progress, Reporter
 from cosmobambi.engine.seat import Seat, Work
 from cosmobambi.engine.team import Task, Team
@@ -42,7 +40,7 @@ class Evaluator:
         self._new: list[Calls] = []
         self._n_failures = 0
         self._has_missed = False
-        self._claimed = np.zeros(len(seat.stored), dtype=bool)
+        self._claimed = ~seat.is_indexed()
 
     @cached_property
     def _widths(self) -> list[int]:
@@ -88,8 +86,10 @@ class Evaluator:
         return calls
 
     def repeat(self, x: Array) -> float:
-        """lnL from a new call, even if the store has one."""
-        return self.map(_call_again, [x])[0]
+        """lnL from a second call at this point."""
+        stored = self._seat.stored
+        exact = stored[(stored.x == x).all(axis=1) & ~stored.are(Kind.ROUGH)]
+        return float(exact.log_l[1]) if len(exact) > 1 else self.map(_call_again, [x])[0]
 
     def map(self, task: Task[T], payloads: Sequence[Any]) -> list[T]:
         return self.team.map(task, payloads)
@@ -103,7 +103,7 @@ class Evaluator:
     def width(self, round: int) -> int:
         """How many calls can run at once. A round that is replayed gets the width that it had then."""
         if round >= len(self._widths):
-            now = self.n_ranks if self._pool is None else _pool_size(self._pool)
+            now = self.n_ranks if self._pool is None else pool_size(self._pool)
             self._widths.extend([now] * (round + 1 - len(self._widths)))
             self.workspace.save_arrays("widths", {"widths": self._widths})
         return int(self._widths[round])
@@ -132,11 +132,9 @@ class Evaluator:
     def _make(self, groups: list[Array], rough: bool) -> list[list[Array]]:
         if self._pool is None:
             return self.team.map(_call_group, [(group, rough) for group in groups])
-        stop.check()
-        made = []
-        answered = self._pool.map(partial(_answer_group, self._seat.caller, rough), groups) if groups else []
-        for group, answers in zip(groups, answered, strict=True):
-            made.append([self._seat.keep(x, rough, *each) for x, each in zip(group, answers, strict=False)])
+        made: list[list[Array]] = [[] for _ in groups]
+        for i, answers in pool_answers(self._pool, self._seat.caller, groups, rough):
+            made[i] = [self._seat.keep(x, rough, *each) for x, each in zip(groups[i], answers, strict=False)]
             self._add_work(self._seat.take_work())
         return made
 
@@ -161,19 +159,3 @@ def _call_group(seat: Seat, request: tuple[Array, bool]) -> list[Array]:
 
 def _call_again(seat: Seat, x: Array) -> float:
     return float(seat.make(x, rough=False)[len(x)])
-
-
-def _answer_group(caller: Caller, rough: bool, group: Array) -> list[tuple[Answer, float]]:
-    answers = []
-    for x in group:
-        start = time.perf_counter()
-        answers.append((caller(x, rough), time.perf_counter() - start))
-        if answers[-1][0].failure:
-            break
-    return answers
-
-
-def _pool_size(pool: Any) -> int:
-    """Pools have no common name for it: these are schwimmbad's, multiprocessing's and concurrent.futures'."""
-    sizes = (getattr(pool, name, None) for name in ("size", "_processes", "_max_workers"))
-    return next((size for size in sizes if isinstance(size, int) and size > 0), 1)

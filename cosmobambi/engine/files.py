@@ -1,6 +1,7 @@
 """Writing that a kill or a full disk cannot leave half done."""
 
 import os
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -21,7 +22,7 @@ def explained_writing(path: Path) -> Iterator[None]:
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace the file whole, or leave it as it was."""
-    partial = path.with_name(f".{os.getpid()}.partial")
+    partial = path.with_name(f".{_tag(path)}-{os.getpid()}.partial")
     with explained_writing(path):
         try:
             with partial.open("wb") as file:
@@ -32,3 +33,15 @@ def write_atomically(path: Path, content: bytes) -> None:
         finally:
             with suppress(OSError):
                 partial.unlink()
+
+
+def remove_partials(path: Path) -> None:
+    """Clear what killed writers of this file left. The caller must know that none is alive."""
+    for partial in path.parent.glob(f".{_tag(path)}-*.partial"):
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _tag(path: Path) -> str:
+    """Stands for the name, which may be too long to add to. Jobs on two machines can share a process id."""
+    return f"{zlib.crc32(os.fsencode(path.name)):08x}"

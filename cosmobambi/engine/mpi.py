@@ -30,6 +30,11 @@ def is_root() -> bool:
     return _from_launcher(_RANK_VARIABLES, 0) == 0
 
 
+def is_one_of_several() -> bool:
+    """Whether a launcher started other ranks beside this one. Does not start MPI."""
+    return _from_launcher(_SIZE_VARIABLES, 1) > 1 or "PMIX_RANK" in os.environ
+
+
 def pauses() -> Iterator[float]:
     """Seconds to sleep between polls: short for a prompt answer, then long enough to leave the core free."""
     pause = 2e-5
@@ -92,7 +97,7 @@ def portable(error: BaseException) -> CosmobambiError:
 def world() -> World:
     """This job's ranks. A process that no launcher started runs without MPI."""
     size = _from_launcher(_SIZE_VARIABLES, 1)
-    if size == 1 and "PMIX_RANK" not in os.environ and "mpi4py.MPI" not in sys.modules:
+    if not is_one_of_several() and "mpi4py.MPI" not in sys.modules:
         return World()
     # With more ranks than cores, MPICH's spinning inside MultiNest is otherwise 20 times slower.
     os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")

@@ -96,6 +96,8 @@ class Distribution(Prior):
     """Any frozen, continuous scipy.stats distribution."""
 
     def __init__(self, frozen: Any) -> None:
+        if any(np.ndim(each) for each in (*frozen.args, *frozen.kwds.values())):
+            raise InputError("a distribution must be of one parameter, with numbers for its arguments")
         self.frozen = frozen
         self.low, self.high = (float(end) for end in frozen.support())
         if not self.low < self.high:
@@ -161,8 +163,10 @@ class Gaussian(Distribution):
     def quantile(self, u: Array) -> Array:
         below, above = self._cut
         if above - below < 1e-3:
-            return super().quantile(u)
-        return self.mean + self.sd * special.ndtri(below + u * (above - below))
+            x = super().quantile(u)
+        else:
+            x = self.mean + self.sd * special.ndtri(below + u * (above - below))
+        return np.minimum(np.maximum(x, self.low), self.high)
 
     def log_density(self, t: Array) -> Array:
         x = self.axis.to_physical(t)

@@ -1,11 +1,14 @@
 """The settings, data hashes and theory version behind a run. Every stored file carries them."""
 
 import json
-from collections.abc import Mapping
+import zlib
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
 from cosmobambi import __version__
+from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.calls import Calls
 from cosmobambi.engine.options import Options
 from cosmobambi.engine.problem import Problem
 from cosmobambi.errors import InputError
@@ -39,7 +42,8 @@ class Record:
 
     def encode(self) -> bytes:
         """One line of JSON."""
-        return json.dumps({"format": FORMAT, **asdict(self)}).encode() + b"\n"
+        content = asdict(self)
+        return json.dumps({"format": FORMAT, **content, "crc32": _checksum(content)}).encode() + b"\n"
 
     @classmethod
     def decode(cls, line: bytes, source: Path) -> "Record | None":
@@ -49,12 +53,21 @@ class Record:
             version = stored.pop("format")
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             return None
-        if isinstance(version, int) and version > FORMAT:
-            raise InputError(f"{source} has format {version}, which needs a newer release of cosmobambi")
+        if version != FORMAT:
+            raise InputError(
+                f"{source} has format {version!r:.20}, and this cosmobambi reads format {FORMAT}: "
+                "install the release that wrote it, or a later one"
+            )
+        if "crc32" in stored and stored.pop("crc32") != _checksum(stored):
+            return None
         kinds = {"names": list, "derived": list, "fingerprint": str, "release": str}
         kinds |= {"likelihood": dict, "priors": dict, "options": dict}
         whole = set(stored) == set(kinds) and all(isinstance(stored[key], kinds[key]) for key in kinds)
-        return cls(**stored) if whole and version == FORMAT else None
+        return cls(**stored) if whole else None
+
+    def points(self, calls: Calls, names: Sequence[str]) -> Array:
+        """The points of this run's calls, with the columns in the order of `names`."""
+        return calls.x[:, [self.names.index(name) for name in names]]
 
     def likelihood_changes(self, earlier: "Record") -> list[str]:
         """Why the calls of an earlier run are no calls of this likelihood."""
@@ -70,6 +83,11 @@ class Record:
         found = self.likelihood_changes(earlier) + _changes(earlier.priors, self.priors)
         columns = [{"the columns": " ".join(map(str, each.names + each.derived))} for each in (earlier, self)]
         return (found or _changes(*columns)) + _changes(earlier.options, options)
+
+
+def _checksum(content: Mapping[str, object]) -> int:
+    """Tells a garbled digit from a changed setting."""
+    return zlib.crc32(json.dumps(content, sort_keys=True).encode())
 
 
 def _changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cosmobambi.engine import flight, stop
-from cosmobambi.engine.arrays import Array
+from cosmobambi.engine import stop
+from cosmobambi.engine.arrays import Array, Mask
 from cosmobambi.engine.caller import Answer, Caller
 from cosmobambi.engine.calls import Calls, Kind, call_key, call_row
 from cosmobambi.engine.child import ChildCaller
+from cosmobambi.engine.flight import Flights
 from cosmobambi.engine.mpi import World
 from cosmobambi.engine.problem import Problem
 from cosmobambi.engine.store import CallWriter
@@ -47,7 +48,8 @@ class Seat:
         self.stored = workspace.read_calls()
         """The calls of earlier attempts."""
         rough = self.stored.are(Kind.ROUGH).tolist()
-        self._index = {call_key(x, rough[i]): i for i, x in enumerate(self.stored.x)}
+        # Of two calls at one point the first answers, as it did then: a noisy likelihood's would differ.
+        self._index = {call_key(self.stored.x[i], rough[i]): i for i in reversed(range(len(rough)))}
         self._child = ChildCaller(self.caller, seating.n_threads, seating.timeout)
         self._isolate = seating.isolate or seating.timeout is not None
         self._slow_columns = np.setdiff1d(np.arange(problem.n_dim), problem.fast)
@@ -55,18 +57,20 @@ class Seat:
         self._rows, self._seconds = array("d"), 0.0
         self._failures: list[str] = []
         self._writer: CallWriter | None = None
-        self._marker: flight.FlightMarker | None = None
-        self._suspects: set[bytes] = set()
+        self._flights: Flights | None = None
         if workspace.folder is not None:
             tag = f"{seating.attempt:04d}-{world.rank:04d}"
             self._writer = CallWriter(workspace.folder / f"calls-{tag}.bin", workspace.record)
             if not self._isolate:
-                self._suspects = flight.suspects(workspace.folder)
-                self._marker = flight.FlightMarker(workspace.folder / f"flight-{tag}")
+                self._flights = Flights(workspace.folder, workspace.record, tag)
 
     def find(self, x: Array, rough: bool = False) -> int | None:
         """The row of `stored` that holds this call."""
         return self._index.get(call_key(x, rough))
+
+    def is_indexed(self) -> Mask:
+        """Which rows of `stored` can be found, being the first call at their point."""
+        return np.isin(np.arange(len(self.stored)), list(self._index.values()))
 
     def call(self, x: Array, rough: bool = False) -> Array:
         """A row of `Calls`: x, lnL, the derived values and the kind. It is on disk before this returns."""
@@ -77,7 +81,7 @@ class Seat:
 
     def make(self, x: Array, rough: bool) -> Array:
         start = time.perf_counter()
-        answer = self._answer(x, rough)
+        answer = self.answer(x, rough)
         return self.keep(x, rough, answer, time.perf_counter() - start)
 
     def call_group(self, points: Array, rough: bool) -> list[Array]:
@@ -110,16 +114,23 @@ class Seat:
         return work
 
     def close(self) -> None:
-        for part in (self._child, self._writer, self._marker):
+        for part in (self._child, self._writer, self._flights):
             if part is not None:
                 part.close()
 
-    def _answer(self, x: Array, rough: bool) -> Answer:
-        if self._isolate or call_key(x, rough) in self._suspects:
-            answer = self._child(x, rough)
-            # A likelihood that has been seen to kill a process is not let into ours again.
-            self._isolate |= bool(answer.failure)
-            return answer
-        if self._marker:
-            self._marker.mark(call_key(x, rough))
-        return self.caller(x, rough)
+    def answer(self, x: Array, rough: bool) -> Answer:
+        """A call that is neither looked up nor kept."""
+        flights, key = self._flights, call_key(x, rough)
+        if self._isolate or (flights and flights.is_deadly):
+            return self._child(x, rough)
+        if flights and key in flights.suspects:
+            return self._try_suspect(x, rough, flights)
+        if flights:
+            flights.mark(key)
+        return stop.interruptibly(self.caller, x, rough)
+
+    def _try_suspect(self, x: Array, rough: bool, flights: Flights) -> Answer:
+        answer = self._child(x, rough)
+        if not self._child.is_running:
+            flights.convict()
+        return answer

@@ -46,7 +46,8 @@ class Session:
 
     def lead(self, job: Callable[[Evaluator], T]) -> T:
         """Do the job on rank 0 while the others serve. Every rank gets its value or its error."""
-        ranks = world()
+        # A pool may own the other ranks, as schwimmbad's and mpi4py's do.
+        ranks = world() if self.pool is None else World()
         with ExitStack() as stack:
             if self.options.file_root is not None:
                 stack.enter_context(stop.deferred_signals())
@@ -54,6 +55,8 @@ class Session:
             stack.enter_context(threadpool_limits(1, user_api=None if self.isolate else "blas"))
             seat, workspace = self._take_seat(ranks, stack)
             value = ranks.together(lambda: serve(seat) if ranks.rank else self._do(job, seat, workspace))
+            # A script must not go on to its next run as if no signal had come.
+            ranks.together(stop.check)
             return ranks.gather_all(value)[0]  # type: ignore[return-value]
 
     def _do(self, job: Callable[[Evaluator], T], seat: Seat, workspace: Workspace) -> T:
@@ -92,6 +95,10 @@ class Session:
             open_earlier(earlier, record, silence)
         if root is None:
             return None
+        if root.name in ("", "..") or "\0" in str(root):
+            raise InputError(
+                f"file_root must end in a name for the files, as chains/run does, not {str(root)!r}"
+            )
         stack.enter_context(locked(root))
         if self.fresh:
             set_aside(root, self.outputs(root), self.reporter)

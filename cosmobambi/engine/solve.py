@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.calls import Calls, Kind
 from cosmobambi.engine.diagnostics import edge_warnings, failure_doubts
 from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.engine.result import BestFit, Result
-from cosmobambi.errors import InputError
 
 _METHOD_MODULES = {
     "active": "active.method",
@@ -30,7 +30,7 @@ def solve(evaluator: Evaluator) -> Result:
     counted = (f"{len(failed)} theory calls failed, and count as zero likelihood",) if len(failed) else ()
     return replace(
         result,
-        doubts=(*result.doubts, *failure_doubts(problem, calls, result)),
+        doubts=(*result.doubts, *failure_doubts(problem, _failed_points(evaluator, failed), result)),
         warnings=(*result.warnings, *counted, *edge_warnings(problem, result)),
         method=result.method or options.method,
         names=problem.names,
@@ -48,16 +48,13 @@ def solve(evaluator: Evaluator) -> Result:
     )
 
 
-def check_same_likelihood(evaluator: Evaluator) -> None:
-    """A Python function that looks edited must still give the lnL that was stored for it."""
-    if evaluator.workspace.record.fingerprint == evaluator.problem.fingerprint:
-        return
-    best = best_fit(evaluator.stored())
-    if best is not None and not abs((now := evaluator.repeat(best.x)) - best.log_l) < 1e-3:
-        raise InputError(
-            f"{evaluator.options.file_root} holds a run of another likelihood: it stored lnL = {best.log_l:.6g} "
-            f"where this one gives {now:.6g}. Choose another file_root, or give fresh=True."
-        )
+def _failed_points(evaluator: Evaluator, failed: Calls) -> Array:
+    """With those of the run that this one builds on: what was learned there took them for zero likelihood."""
+    if (earlier := evaluator.earlier) is None:
+        return failed.x
+    calls = earlier.read_calls()
+    inherited = earlier.record.points(calls[calls.are(Kind.FAILED)], evaluator.problem.names)
+    return np.concatenate([failed.x, inherited[evaluator.problem.permits(inherited)]])
 
 
 def best_fit(calls: Calls) -> BestFit | None:

@@ -3,11 +3,14 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any, TypeVar
 
 from cosmobambi.errors import StoppedError
+
+T = TypeVar("T")
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _REPEAT_SECONDS = 1.0  # a terminal and a launcher may both pass on the same Ctrl-C
@@ -15,8 +18,17 @@ _REPEAT_SECONDS = 1.0  # a terminal and a launcher may both pass on the same Ctr
 _received: list[tuple[int, float]] = []
 
 
-def _note(number: int, _frame: FrameType | None) -> None:
+def _note(number: int, frame: FrameType | None) -> None:
     _received.append((number, time.monotonic()))
+    while is_urgent() and frame is not None:
+        if frame.f_code is interruptibly.__code__:
+            check()
+        frame = frame.f_back
+
+
+def interruptibly(function: Callable[..., T], *arguments: Any) -> T:
+    """A call that a repeated signal cuts short, if it is made in the main thread."""
+    return function(*arguments)
 
 
 def check() -> None:
@@ -35,8 +47,8 @@ def is_urgent() -> bool:
 
 @contextmanager
 def deferred_signals() -> Iterator[None]:
-    """Inside, a signal only makes the next `check` raise."""
-    if threading.current_thread() is not threading.main_thread():
+    """Inside, a signal only makes the next `check` raise. Of nested uses, only the outermost acts."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(SIGNALS[0]) is _note:
         yield
         return
     before = [signal.signal(number, _note) for number in SIGNALS]

@@ -8,6 +8,7 @@ import os
 import time
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from cosmobambi.engine.record import Record
 from cosmobambi.errors import InputError
 
 _MARKER = b"\xf0CAL"
-_SYNC_SECONDS = 1.0  # a killed process loses nothing; a machine that loses power, at most this much
+_SYNC_SECONDS = 1.0  # between syncs, which only matter if the machine itself fails
 
 
 def call_files(folder: Path) -> list[Path]:
@@ -52,6 +53,8 @@ class CallWriter:
 
     def close(self) -> None:
         if self._descriptor is not None:
+            with suppress(OSError):
+                os.fsync(self._descriptor)
             os.close(self._descriptor)
             self._descriptor = None
 
@@ -64,11 +67,22 @@ def read_calls(folder: Path, record: Record, notify: Callable[[str], None]) -> C
         content = read_stored(path)
         header, _, entries = content.partition(b"\n")
         own = Record.decode(header, path)
+        if own is not None:
+            check_belongs(path, own, record)
         whole, damaged = _whole_rows(entries if own else content, 8 * width)
         rows += whole
         if content and (damaged or own is None):
             notify(f"{path} is cut short or garbled; its {len(whole) // (8 * width)} whole calls are kept")
     return Calls(np.frombuffer(rows, "<f8").astype(float).reshape(-1, width), len(record.names))
+
+
+def check_belongs(path: Path, own: Record, record: Record) -> None:
+    """A file that was copied in from another run, or left behind by one, must not be mixed into this."""
+    if changes := record.changes(own):
+        raise InputError(
+            f"{path} belongs to a run with other settings: {'; '.join(changes)}. "
+            "Move it away, or give --fresh to start over."
+        )
 
 
 def read_stored(path: Path) -> bytes:

@@ -6,7 +6,6 @@ import io
 import itertools
 import os
 import socket
-import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -16,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from cosmobambi.engine.calls import Calls
-from cosmobambi.engine.files import explained_writing, write_atomically
+from cosmobambi.engine.files import explained_writing, remove_partials, write_atomically
 from cosmobambi.engine.record import Record
-from cosmobambi.engine.store import call_files, read_calls, read_stored
+from cosmobambi.engine.store import call_files, check_belongs, read_calls, read_stored
 from cosmobambi.errors import InputError
 
 _RECORD, _LOCK = "run.json", "lock"
@@ -45,7 +44,11 @@ class Workspace:
             content = io.BytesIO()
             record: dict[str, Any] = {_RECORD_ARRAY: np.frombuffer(self.record.encode(), np.uint8)}
             np.savez(content, allow_pickle=False, **arrays, **record)
-            write_atomically(self.folder / f"{name}.npz", content.getvalue())
+            _replace(self.folder / f"{name}.npz", content.getvalue())
+
+    def save_record(self, record: Record) -> None:
+        if self.folder is not None:
+            _replace(self.folder / _RECORD, record.encode())
 
     def load_arrays(self, name: str) -> dict[str, Any] | None:
         """None if NAME.npz is missing, or garbled: then it is named."""
@@ -56,17 +59,23 @@ class Workspace:
             with np.load(content, allow_pickle=False) as stored:
                 arrays = dict(stored)
             line = arrays.pop(_RECORD_ARRAY).tobytes()
-        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError, RuntimeError, TypeError):
+        except Exception:  # zipfile, its decompressors and numpy's header parser each have their own
             line = b""
-        if Record.decode(line, path) is None:
+        if (own := Record.decode(line, path)) is None:
             self.notify(f"{path} is cut short or garbled, and is not used")
             return None
+        check_belongs(path, own, self.record)
         return arrays
 
     def read_calls(self) -> Calls:
         if self.folder is None:
             return Calls.of([], len(self.record.names), len(self.record.derived))
         return read_calls(self.folder, self.record, self.notify)
+
+
+def _replace(path: Path, content: bytes) -> None:
+    remove_partials(path)
+    write_atomically(path, content)
 
 
 def stored_record(folder: Path, notify: Notify) -> Record | None:
@@ -87,7 +96,7 @@ def stored_record(folder: Path, notify: Notify) -> Record | None:
 def open_earlier(root: Path, record: Record, notify: Notify) -> Workspace:
     """The run that `start_from` names, if it had this likelihood."""
     folder = folder_of(root)
-    earlier = stored_record(folder, notify)
+    earlier = stored_record(folder, notify) if os.path.isdir(folder) else None  # noqa: PTH112
     if earlier is None:
         raise InputError(f"start_from = {root}: there is no run in {folder}")
     if changes := record.likelihood_changes(earlier):
@@ -105,7 +114,7 @@ def claim(root: Path, record: Record, notify: Notify) -> Record:
             "Choose another file_root, or give --fresh to set that run aside."
         )
     standing = earlier or record
-    write_atomically(folder / _RECORD, standing.encode())
+    Workspace(folder, standing, notify).save_record(standing)
     return standing
 
 
@@ -115,8 +124,8 @@ def set_aside(root: Path, outputs: Sequence[Path], notify: Notify) -> None:
     state = [path for path in folder.iterdir() if path.name != _LOCK]
     if not state and not outputs:
         return
-    aside = next(path for n in itertools.count(1) if not (path := Path(f"{root}.old{n}")).exists())
-    with explained_writing(aside):
+    with explained_writing(Path(f"{root}.old1")):
+        aside = next(path for n in itertools.count(1) if not (path := Path(f"{root}.old{n}")).exists())
         (aside / folder.name).mkdir(parents=True)
         for path in outputs:
             path.rename(aside / path.name)

@@ -5,7 +5,7 @@ import re
 from enum import Enum
 from pathlib import Path
 
-from cosmobambi.engine.files import explained_writing, write_atomically
+from cosmobambi.engine.files import explained_writing, remove_partials, write_atomically
 
 
 class File(Enum):
@@ -51,6 +51,14 @@ def foreign_chains(root: Path) -> list[Path]:
     """Files such as ROOT_1.txt, which are not ours and which GetDist would add to our chain."""
     numbered = re.compile(re.escape(root.name) + r"_[0-9]+\.txt")
     return sorted(path for path in root.parent.glob("*.txt") if numbered.fullmatch(path.name))
+
+
+def check_writable(root: Path) -> None:
+    """Fail now, and not after the last call, if the folder is read-only or a file's name is too long."""
+    longest = max((file.value for file in File), key=len)
+    remove(write(probe := Path(f"{root}{'.probe'.ljust(len(longest), '_')}"), "\n"))
+    for path in (probe, *(file.of(root) for file in File)):
+        remove_partials(path)
 
 
 def write(path: Path, content: str | bytes) -> Path:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.files import explained_writing
 from cosmobambi.engine.result import DeadPoints, Result
 from cosmobambi.errors import InputError
 from cosmobambi.output import chains
-from cosmobambi.output.layout import File, remove, root_of, write
+from cosmobambi.output.layout import File, is_file, output_files, remove, root_of, write
 from cosmobambi.output.record import FORMAT, from_record, to_record
 from cosmobambi.output.strict_json import MisfitError, from_plain
 
@@ -36,6 +37,18 @@ def write_chains(result: Result, root: Path, *, settings_text: str = "") -> list
         if stale is File.RECORD or stale not in texts:
             remove(stale.of(root))
     return written + [write(file.of(root), text) for file, text in texts.items()]
+
+
+def retire_result(root: Path, folder: Path) -> None:
+    """Move a result that is being superseded: it must not pass for a new one that never comes."""
+    with explained_writing(folder):
+        if is_file(File.RECORD.of(root)):
+            folder.mkdir(exist_ok=True)
+            for path in folder.iterdir():
+                path.unlink()
+            for path in sorted(output_files(root), key=lambda path: path != File.RECORD.of(root)):
+                if path != File.LOG.of(root):
+                    path.rename(folder / path.name)
 
 
 def read_result(root: str | Path) -> Result:
