@@ -85,12 +85,19 @@ class PriorCut:
     def _columns(self, x: Array) -> dict[str, Values]:
         return {**self._space.constants, **dict(zip(self._space.names, x.T, strict=True))}
 
+    def from_background(self, x: Array) -> dict[str, Array]:
+        """H0 and the other values that the expansion history alone gives."""
+        assert self._cosmos is not None
+        values = self._columns(x)
+        values["ombh2"] = np.broadcast_to(values["ombh2"], len(x))  # gives every array its width
+        with np.errstate(all="ignore"):
+            derived = _derived(*self._cosmos.expansion(values, many=True))
+        return {name: np.broadcast_to(column, len(x)) for name, column in derived.items()}
+
     def _within_limits(self, x: Array) -> Mask:
         values, passes = self._columns(x), np.ones(len(x), dtype=bool)
         if self._cosmos is not None:
-            values["ombh2"] = np.broadcast_to(values["ombh2"], len(x))  # gives every array its width
-            with np.errstate(all="ignore"):
-                values = _derived(*self._cosmos.expansion(values, many=True)) | values
+            values = {**self.from_background(x), **values}
         for name, (low, high) in self._limits.items():
             passes &= (values[name] >= low) & (values[name] <= high)
         return passes

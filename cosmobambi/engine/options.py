@@ -27,6 +27,7 @@ class Options:
     log_z_tol: float = _option(0.05, float, least=1e-3, most=10, may_change=True)
     max_slow_calls: int | None = _option(None, int, least=1, may_change=True)
     call_timeout: float | None = _option(None, float, least=1e-3, most=1e7, may_change=True)
+    n_survey: int | None = _option(None, int, least=8, most=4000)
     # MultiNest
     nlive: int = _option(1000, int, least=10, most=100_000)
     efr: float = _option(0.5, float, least=1e-4, most=1)

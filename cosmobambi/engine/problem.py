@@ -38,6 +38,8 @@ class Problem:
     derived: tuple[str, ...] = ()
     allowed: Callable[[Array], Mask] | None = None
     """A cheap prior cut, from rows to booleans. The prior is normalised over what it leaves."""
+    cheap_derived: Callable[[Array], Mapping[str, Array]] | None = None
+    """From rows to the derived values that need no true call, by name. The others are learned."""
     rough: RoughLikelihood | None = None
     likelihood_identity: Mapping[str, str] = field(default_factory=dict)
     """What lnL at a point depends on, by ini key: data hashes, fixed values, theory settings and version."""

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import cosmobambi
-from benchmarks.problems import make_case, moment_errors
+from benchmarks.performance.problems import make_case, moment_errors
 from cosmobambi.engine.active import limits
 from cosmobambi.engine.active.ensemble import Ensemble
 from tests.active.test_awkward_likelihoods import BOX, LOG_BOX, assert_exact, peak
@@ -139,3 +139,12 @@ def test_start_from_adds_only_what_new_priors_need(tmp_path):
     result = cosmobambi.sample(peak, new, start_from=tmp_path / "wide")
     assert_exact(result, stats.norm(0.2, math.hypot(0.5, 0.3)).logpdf(0) + math.log(0.5 / 2) - LOG_BOX)
     assert result.n_slow < first.n_slow / 3
+
+
+def test_a_larger_survey_finds_a_narrower_mode():
+    def pair(x):
+        return np.logaddexp(peak(x - 2, 0.5), peak(x + 2, 0.03))
+
+    result = cosmobambi.sample(pair, BOX, n_survey=4000)
+    assert_exact(result, math.log(2) - LOG_BOX)
+    assert len(result.modes) == 2

@@ -43,7 +43,7 @@ def at_edge(edge: Edge, candidates: Array) -> Array:
 
 
 def with_fast_variations(rng: np.random.Generator, space: Space, frame: Frame, points: Array) -> list[Array]:
-    """For each point, a group that starts with it and varies only the fast parameters, as the frame allows."""
+    """For each point, a group that starts with it and varies only the fast parameters, within the frame."""
     fast = space.problem.fast
     if not len(fast):
         return list(points[:, None])

@@ -32,7 +32,7 @@ class Limits:
 
     @property
     def target_rms(self) -> float:
-        """The error at which to audit. It doubles as calls are spent, since a larger audit is then cheaper."""
+        """The error at which to audit. It doubles as calls are spent, since a large audit is then cheap."""
         n_calls = max(region.n_calls for region in self._atlas.regions)
         return _TARGET_RMS * min(2.0, 1 + n_calls / (80 * self._campaign.space.n_slow_dim))
 

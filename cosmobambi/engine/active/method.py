@@ -9,9 +9,10 @@ from cosmobambi.engine.active.campaign import Campaign
 from cosmobambi.engine.active.exploration import Explored, explore_surrogate
 from cosmobambi.engine.active.limits import Limits, UnlearnableError, UnverifiableError
 from cosmobambi.engine.active.posterior import Posterior
+from cosmobambi.engine.active.prospector import Probe, Prospector
 from cosmobambi.engine.active.region import Region, first_beta
 from cosmobambi.engine.active.saved import save_surrogate
-from cosmobambi.engine.active.scout import Probe, Scout
+from cosmobambi.engine.active.scout import Scout
 from cosmobambi.engine.active.verdict import Verdict, audit_size, empty_result
 from cosmobambi.engine.evaluator import Evaluator, OutOfBudgetError
 from cosmobambi.engine.options import Options
@@ -40,8 +41,9 @@ def run(evaluator: Evaluator, options: Options) -> Result:
 class _Search:
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.campaign = evaluator, Campaign(evaluator)
-        self.scout = Scout(self.campaign.space, evaluator.allowed.points)
+        self.scout = Scout(self.campaign.space, evaluator.allowed.points, evaluator.options.n_survey)
         self.atlas = Atlas(evaluator, self.campaign.space)
+        self.prospector = Prospector(self.campaign.space, self.atlas, self.scout.frame)
         self.limits = Limits(self.campaign, self.atlas)
         self.explored: Explored | None = None
 
@@ -106,7 +108,13 @@ class _Search:
             campaign.call(groups, "survey", beta=0.0)
             self.atlas.mark_stale()
             return True
-        return self._probe(scout.probes(campaign.rng, self.atlas, campaign.known))
+        if self._probe(self.prospector.at_surprises(campaign.rng, campaign.known)):
+            return True
+        starts, on_the_way = self.prospector.lines_to_test(campaign.known)
+        if not len(starts):
+            return False
+        fresh = campaign.call(list(on_the_way[:, None]), "looking for valleys", beta=0.0)
+        return self._probe(self.prospector.beyond_valleys(campaign.rng, starts, fresh))
 
     def _probe(self, probes: list[Probe]) -> bool:
         if not probes:
@@ -150,7 +158,7 @@ class _Search:
         if not np.isfinite(posterior.log_z):
             raise UnlearnableError("the networks put no mass anywhere")
         missed = self.campaign.known.t[posterior.missed(self.campaign.known)]
-        if len(missed) and not self._probe(self.scout.probes_at(self.campaign.rng, self.atlas, missed)):
+        if len(missed) and not self._probe(self.prospector.at(self.campaign.rng, missed)):
             self.limits.count_adoption()
             self.atlas.adopt(self.campaign.rng, missed)
         return not len(missed)

@@ -12,20 +12,20 @@ from cosmobambi.engine.active.surrogate import Surrogate
 from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.frame import Frame
 
-_PARTING_VALLEY = 2.0  # tempered
+_PARTING_VALLEY = 1.5  # tempered, and more with each dimension, where sparse calls leave false valleys
 _JOINING_VALLEY = 0.3
 _MOST_POINTS = 500
 
 
 def parted(rng: np.random.Generator, space: Space, region: Region, own: LogDensity) -> list[Region]:
-    """A region for each peak that a true call confirms. The calls also keep a peak that the cloud has lost."""
+    """A region for each peak that a true call confirms. The calls keep a peak that the cloud has lost."""
     lesson = region.fit.lesson
     known = lesson.known[lesson.known.informative]
     fall = lesson.fall(known.log_l, known.log_prior)
     high = known.t[np.argsort(fall)[:_MOST_POINTS]][: int(np.sum(fall < 2 * lesson.depth))]
     high = high[np.isfinite(own(high))]
     points = np.vstack([high, region.cloud[:_MOST_POINTS]])
-    labels = label_peaks(lambda t: own(t) + space.log_density(t), points, _PARTING_VALLEY)
+    labels = label_peaks(lambda t: own(t) + space.log_density(t), points, _PARTING_VALLEY + region.n_dim / 4)
     confirmed = [label for label in np.unique(labels[: len(high)]) if np.sum(labels == label) >= 3]
     if len(confirmed) < 2:
         return [region]

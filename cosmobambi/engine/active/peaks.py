@@ -1,4 +1,4 @@
-"""Parting a cloud by the valleys between its peaks (persistence clustering: Chazal et al. 2013, JACM 60, 41)."""
+"""Parting a cloud by its valleys (persistence clustering: Chazal et al. 2013, JACM 60, 41)."""
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -20,7 +20,7 @@ def lowest_between(height: LogDensity, a: Array, b: Array, n_steps: int = 3) -> 
 
 
 def label_peaks(height: LogDensity, t: Array, prominence: float) -> Indices:
-    """For each point, the row of its peak. A peak stands at least `prominence` above its way to a higher one."""
+    """For each point, the row of its peak. A peak stands `prominence` above its way to a higher one."""
     heights = np.maximum(height(t), -1e100)
     first, second = _links(Frame.of(t).whiten(t), heights)
     passes = np.minimum(
@@ -37,7 +37,7 @@ def label_peaks(height: LogDensity, t: Array, prominence: float) -> Indices:
 
 
 def _links(z: Array, heights: Array) -> Indices:
-    """Each point's nearest points, which follow a curved ridge, and nearest higher ones, which lead uphill."""
+    """Each point's nearest points, which follow a ridge, and nearest higher ones, which lead uphill."""
     distance = cdist(z, z, "sqeuclidean")
     np.fill_diagonal(distance, np.inf)
     uphill = np.where(heights[None, :] >= heights[:, None], distance, np.inf)

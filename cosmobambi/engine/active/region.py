@@ -82,7 +82,7 @@ class Region:
     frame: Frame
     beta: float
     probe: int | None = None
-    """The scout's probe that it descends from."""
+    """The probe that it descends from."""
     depth: float = 0.0
     """The fall of the tempered posterior that holds most of it."""
     last_fit: Fit | None = None

@@ -45,22 +45,23 @@ class _RelativeLoss:
         return np.maximum(drop, -self.offset / 2) + self.offset
 
 
-def surprises(lesson: Lesson, known: Known) -> Array:
-    """Over 1 for the calls of a cell that lie significantly above one plain peak fitted to them all.
+def surprises(lesson: Lesson, known: Known, own: Mask) -> Array:
+    """Over 1 for the calls that lie significantly above one plain peak, fitted to those of its `own` cell.
 
     For a Gaussian or a Student peak the scatter is tiny, and one call anywhere in another basin stands out.
     """
     scaling, offset = lesson.scaling, _OFFSET * lesson.depth
-    drop = scaling.beta * (scaling.peak - known.log_l)
+    z, drop = scaling.frame.whiten(known.t), scaling.beta * (scaling.peak - known.log_l)
     start = lesson.loss.first_guess()
-    z = scaling.frame.whiten(known.t)
-    loss = _RelativeLoss(z, drop, offset, far=np.maximum(drop, start(z)) > offset)
-    if loss.far.sum() < 8:
-        return np.zeros(len(known))
-    fitted = train(Learner(start), loss, steps=45)
+    far = np.maximum(drop, start(z)) > offset
+    if far[own].sum() < 8:
+        return np.where(own, 0.0, np.inf)
+    fitted = train(Learner(start), _RelativeLoss(z[own], drop[own], offset, far[own]), steps=45)
+    residuals = _RelativeLoss(z, drop, offset, far).residuals(fitted.network(z))
     # A peak that is not plain leaves residuals with long tails of their own.
     threshold = _SIGNIFICANT * fitted.noise * (1 + min(fitted.noise / _PLAIN, 1))
-    return np.where(loss.far, loss.residuals(fitted.network(z)) / threshold, 0.0)
+    explains = own | (fitted.noise < _PLAIN / 2)
+    return np.where(explains, far * residuals / threshold, np.inf)
 
 
 def summits(z: Array, log_l: Array) -> Mask:

@@ -16,7 +16,7 @@ from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.engine.result import Audit, Result
 
 _UNSEEN = 0.3
-"""About 1/n of the posterior lies where none of n audit calls fell. This is the error in lnL allowed for there."""
+"""About 1/n of the posterior lies where none of n audit calls fell. This is the lnL error allowed there."""
 
 _LEAST_EFFECTIVE = 2000
 _LARGEST_AUDIT = 5000
@@ -69,7 +69,9 @@ class Verdict:
         x, weights = posterior.space.physical(chain.t), softmax(chain.log_weights)
         correction = self.audit.correction if self.audit else 0.0
         log_z = posterior.log_z - math.log(evaluator.allowed.fraction) + correction
-        derived = learn_derived(evaluator.problem, training, self.audited, x, weights, chain.label)
+        derived = learn_derived(
+            evaluator.problem, training, self.audited, x, weights, chain.label, posterior.surrogate.log_l
+        )
         doubts = causes + self.doubts(evaluator.options.log_z_tol)
         if chain.n_effective < _LEAST_EFFECTIVE:
             doubts.append(

@@ -23,10 +23,14 @@ class Case:
     draws: np.ndarray | None = field(default=None, repr=False)
     """From the exact posterior."""
     n_modes: int = 1
+    ranges: dict[str, tuple[float, float]] | None = None
+    """In place of `low` and `high`."""
+    allowed: Callable[[np.ndarray], np.ndarray] | None = None
+    allowed_fraction: float = 1.0
 
     @property
     def priors(self) -> dict[str, tuple[float, float]]:
-        return {f"x{i}": (self.low, self.high) for i in range(self.n_dim)}
+        return self.ranges or {f"x{i}": (self.low, self.high) for i in range(self.n_dim)}
 
     def __call__(self, x: np.ndarray) -> float:
         return float(self.log_l(x[None])[0])

@@ -1,0 +1,1 @@
+"""The active method beside MultiNest and nautilus. Makes docs/performance.md."""
