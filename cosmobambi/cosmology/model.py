@@ -58,6 +58,7 @@ def build_model(settings: Settings, notify: Callable[[str], None]) -> Model:
         log_likelihood=scorer,
         derived=scorer.derived_names,
         allowed=cut if limits else None,
+        cheap_derived=cut.from_background if background else None,
         rough=_rough(scorer_at(rough_accuracy), scorer) if rough_accuracy else None,
         likelihood_identity=description.likelihood_identity(settings, physics, terms, accuracy),
         cut_identity=cut.identity(),
