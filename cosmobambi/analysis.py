@@ -3,15 +3,18 @@
 import logging
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cosmobambi import output
 from cosmobambi.engine.evaluator import Evaluator
+from cosmobambi.engine.nested.multinest import require_multinest
 from cosmobambi.engine.options import Options
 from cosmobambi.engine.result import Result
 from cosmobambi.engine.sameness import check_same_likelihood
 from cosmobambi.engine.seat import Seat
+from cosmobambi.engine.session import Session
 from cosmobambi.engine.solve import solve
 from cosmobambi.engine.workspace import folder_of
 from cosmobambi.errors import InputError
@@ -23,7 +26,16 @@ _log = logging.getLogger("cosmobambi")
 
 
 def analyse(
-    evaluator: Evaluator, model: "Model | None" = None, settings_text: str = ""
+    session: Session, model: "Model | None" = None, settings_text: str = ""
+) -> tuple[Result, list[Path]]:
+    """Every rank calls this, and gets the result and its files."""
+    session.ranks.together(require_multinest)
+    job = partial(_solve_and_write, model, settings_text)
+    return replace(session, outputs=output.output_files).lead(job)
+
+
+def _solve_and_write(
+    model: "Model | None", settings_text: str, evaluator: Evaluator
 ) -> tuple[Result, list[Path]]:
     root = evaluator.options.file_root
     check_same_likelihood(evaluator)
@@ -33,6 +45,7 @@ def analyse(
     if root is not None:
         output.check_writable(root)
         output.retire_result(root, folder_of(root) / "superseded")
+        evaluator.workspace.discard_arrays("finished")
     result = solve(evaluator)
     if model is not None:
         result = replace(result, description=model.description, warnings=(*model.warnings, *result.warnings))
@@ -54,7 +67,7 @@ def _finished_result(evaluator: Evaluator, root: Path) -> Result | None:
     try:
         result = output.read_result(root)
     except InputError as error:
-        evaluator.notify(f"{error}; making it again from the stored calls")
+        evaluator.notify(f"the stored result is being made again, since {error}")
         return None
     precise = evaluator.options.method != "active" or result.log_z_err <= evaluator.options.log_z_tol
     current = result.log_z == mark["log_z"] and result.n_true == evaluator.n_true

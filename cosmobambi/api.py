@@ -1,4 +1,9 @@
-"""The public functions: settings or a likelihood in, a result and its files out."""
+"""The public functions: settings or a likelihood in, a result and its files out.
+
+The libraries take a second to load, so that waits until a signal can stop all ranks together.
+"""
+
+from __future__ import annotations
 
 import logging
 import sys
@@ -7,24 +12,19 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from cosmobambi import output
-from cosmobambi.analysis import analyse
 from cosmobambi.engine import stop
-from cosmobambi.engine.arrays import Array
-from cosmobambi.engine.mpi import World, is_one_of_several, is_root, world
-from cosmobambi.engine.nested.multinest import require_multinest
+from cosmobambi.engine.mpi import World, is_one_of_several, is_root, world, world_beside
 from cosmobambi.engine.options import Options
-from cosmobambi.engine.problem import LogLikelihood
-from cosmobambi.engine.progress import Progress, Reporter
-from cosmobambi.engine.result import Result
-from cosmobambi.engine.session import Session, silence
 from cosmobambi.errors import CosmobambiError, InputError, LikelihoodError, StoppedError
-from cosmobambi.fingerprint import unedited_by_running
-from cosmobambi.function_problem import function_problem
-from cosmobambi.settings import did_you_mean, read_settings, resolved_text
-from cosmobambi.settings.schema import Settings
+
+if TYPE_CHECKING:
+    from cosmobambi.engine.arrays import Array
+    from cosmobambi.engine.problem import LogLikelihood, Problem
+    from cosmobambi.engine.progress import Progress, Reporter
+    from cosmobambi.engine.result import Result
+    from cosmobambi.settings.schema import Settings
 
 _log = logging.getLogger("cosmobambi")
 
@@ -47,24 +47,14 @@ def sample(
     `allowed` is a cheap prior cut, from rows to booleans. `fast` names the parameters that are cheap to
     change on their own. `pool` is anything with a `map`. The other keywords are the ini's sampler keys.
     """
+    is_saved = any(key.lower() == "file_root" and value for key, value in options.items())
+    with _in_step(pool, is_saved) as ranks:
+        from cosmobambi.function_problem import function_problem
 
-    def prepare() -> Session:
-        problem = function_problem(log_likelihood, priors, allowed, fast, derived)
-        checked = _options(options)
-        _check_pool(pool, checked)
-        require_multinest()
-        outputs = output.output_files
-        return Session(
-            problem=problem, options=checked, reporter=_to_log, pool=pool, fresh=fresh, outputs=outputs
-        )
-
-    with _in_step(
-        pool, is_saved=any(key.lower() == "file_root" and options[key] for key in options)
-    ) as ranks:
-        session = ranks.together(prepare)
+        problem = ranks.together(lambda: function_problem(log_likelihood, priors, allowed, fast, derived))
+        checked = ranks.together(lambda: _checked_options(options, pool))
         try:
-            with unedited_by_running(log_likelihood, session.problem.fingerprint):
-                return _logged(session.lead(analyse)[0])
+            return _logged(_sample(problem, checked, pool, fresh))
         except LikelihoodError as error:
             # The user's own exception is the better one to debug with, where it was raised in this process.
             own = error.__cause__
@@ -78,6 +68,8 @@ def run(ini: str | Path, *overrides: str, fresh: bool = False, **keys: Any) -> R
     """Run an ini file as the command line does. Each "key=value" and each keyword overrides that ini key."""
     words = [*overrides, *(f"{key}={value}" for key, value in keys.items())]
     with _in_step() as ranks:
+        from cosmobambi.settings import read_settings
+
         settings = ranks.together(lambda: read_settings(ini, words))
         for notice in settings.notices:
             _to_log(notice)
@@ -86,17 +78,21 @@ def run(ini: str | Path, *overrides: str, fresh: bool = False, **keys: Any) -> R
 
 def load(root: str | Path) -> Result:
     """The result that a run stored under this file_root."""
-    return output.read_result(Path(root))
+    from cosmobambi.output import read_result
+
+    return read_result(Path(root))
 
 
 def run_settings(settings: Settings, *, fresh: bool, reporter: Reporter) -> tuple[Result, list[Path]]:
     """Every rank calls this. All return the result and its files, or raise the same error."""
+    from cosmobambi.analysis import analyse
     from cosmobambi.cosmology import build_model
+    from cosmobambi.engine.session import Session, silence
+    from cosmobambi.settings import resolved_text
 
     ranks = world()
     reporter = silence if ranks.rank else reporter
     model = ranks.together(lambda: build_model(settings, reporter))
-    ranks.together(require_multinest)
     for warning in model.warnings:
         reporter(f"warning: {warning}")
     session = Session(
@@ -106,9 +102,17 @@ def run_settings(settings: Settings, *, fresh: bool, reporter: Reporter) -> tupl
         isolate=True,
         context=model,
         fresh=fresh,
-        outputs=output.output_files,
     )
-    return session.lead(partial(analyse, model=model, settings_text=resolved_text(settings)))
+    return analyse(session, model, resolved_text(settings))
+
+
+def _sample(problem: Problem, options: Options, pool: Any, fresh: bool) -> Result:
+    from cosmobambi.analysis import analyse
+    from cosmobambi.engine.session import Session
+    from cosmobambi.fingerprint import unedited_by_running
+
+    with unedited_by_running(problem.log_likelihood, problem.fingerprint):
+        return analyse(Session(problem=problem, options=options, reporter=_to_log, pool=pool, fresh=fresh))[0]
 
 
 @contextmanager
@@ -120,7 +124,7 @@ def _in_step(pool: Any = None, is_saved: bool = True) -> Iterator[World]:
     is_shared = pool is None and is_one_of_several()
     try:
         with stop.deferred_signals() if is_shared else nullcontext():
-            yield world() if pool is None else World()
+            yield world_beside(pool)
     except CosmobambiError as error:
         if isinstance(error, StoppedError) and not is_saved:
             error.args = ("stopped by a signal. Give file_root= to keep the calls of a run that is stopped.",)
@@ -134,15 +138,19 @@ def _tell_unless(told: BaseException, hook: Callable[..., Any], *uncaught: Any) 
         hook(*uncaught)
 
 
-def _check_pool(pool: Any, options: Options) -> None:
+def _checked_options(given: Mapping[str, Any], pool: Any) -> Options:
+    options = _options(given)
     if pool is not None and not callable(getattr(pool, "map", None)):
         raise InputError(f"pool must have a map method, which {type(pool).__name__} lacks")
     if pool is not None and options.call_timeout is not None:
         raise InputError("call_timeout cannot end a call in a pool's process: use mpirun in place of pool=")
+    return options
 
 
 def _options(given: Mapping[str, Any]) -> Options:
     """The keywords in any letter case, as in an ini."""
+    from cosmobambi.settings import did_you_mean
+
     known = {option.name.lower(): option.name for option in fields(Options)}
     for key in given:
         if key.lower() not in known:

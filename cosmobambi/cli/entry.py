@@ -12,8 +12,8 @@ from collections.abc import Iterator
 
 from cosmobambi import __version__
 from cosmobambi.cli.streams import forgiving_streams, silence
-from cosmobambi.engine.mpi import is_root
-from cosmobambi.engine.stop import SIGNALS
+from cosmobambi.engine.mpi import is_one_of_several, is_root
+from cosmobambi.engine.stop import SIGNALS, deferred_signals
 from cosmobambi.errors import CosmobambiError, StoppedError
 
 COMMANDS = {
@@ -42,7 +42,10 @@ _GRACE_SECONDS = 1.0
 def exit_status(words: list[str]) -> int:
     with forgiving_streams():
         try:
-            with _signals_as_interrupts():
+            # A rank that left on its own would crash the others, or leave them waiting for ever.
+            is_shared = is_one_of_several() and not (words and words[0] in COMMANDS)
+            with deferred_signals() if is_shared else _signals_as_interrupts():
+                signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
                 return _dispatch(words)
         except KeyboardInterrupt:
             return _fail(StoppedError("stopped by a signal. Give the same command again to go on."))

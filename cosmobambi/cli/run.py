@@ -26,13 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    # Signals wait while libraries load. Among several ranks they go on waiting, until the engine can stop
-    # all together: a rank that left on its own would crash the others or leave them waiting for ever.
+    # Signals wait while libraries load, which would turn them into errors of their own.
     with stop.deferred_signals():
         ini, overrides = world().together(lambda: _sorted_out(arguments.words))
-        if world().size > 1:
-            return _run_or_fall_back(ini, overrides, arguments.fresh)
-        stop.check()
+        world().together(stop.check)
     return _run_or_fall_back(ini, overrides, arguments.fresh)
 
 

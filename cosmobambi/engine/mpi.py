@@ -93,6 +93,11 @@ def portable(error: BaseException) -> CosmobambiError:
     return CosmobambiError(f"unexpected failure: {type(error).__name__}: {error}")
 
 
+def world_beside(pool: Any) -> World:
+    """A pool may own the other ranks, as schwimmbad's and mpi4py's do, so with one this rank is alone."""
+    return world() if pool is None else World()
+
+
 @cache
 def world() -> World:
     """This job's ranks. A process that no launcher started runs without MPI."""

@@ -12,7 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from cosmobambi.engine import stop
 from cosmobambi.engine.evaluator import Evaluator
-from cosmobambi.engine.mpi import World, world
+from cosmobambi.engine.exits import exit_as_failure
+from cosmobambi.engine.mpi import World, world_beside
 from cosmobambi.engine.options import Options
 from cosmobambi.engine.problem import Problem
 from cosmobambi.engine.progress import Progress, Reporter
@@ -24,6 +25,8 @@ from cosmobambi.engine.workspace import Workspace, claim, folder_of, locked, ope
 from cosmobambi.errors import InputError
 
 T = TypeVar("T")
+
+_EXITED = "the likelihood ended the process. With call_timeout= that costs one call, and the run goes on."
 
 
 def silence(_message: Progress | str) -> None:
@@ -44,13 +47,18 @@ class Session:
     outputs: Callable[[Path], Sequence[Path]] = lambda _root: ()
     """The result files of a root, which a fresh start sets aside with the rest."""
 
+    @property
+    def ranks(self) -> World:
+        return world_beside(self.pool)
+
     def lead(self, job: Callable[[Evaluator], T]) -> T:
         """Do the job on rank 0 while the others serve. Every rank gets its value or its error."""
-        # A pool may own the other ranks, as schwimmbad's and mpi4py's do.
-        ranks = world() if self.pool is None else World()
+        ranks = self.ranks
         with ExitStack() as stack:
             if self.options.file_root is not None:
                 stack.enter_context(stop.deferred_signals())
+            if not self.isolate:
+                stack.enter_context(exit_as_failure(lambda: _EXITED))
             # Threads would make the networks' sums, and so the replay, depend on the machine.
             stack.enter_context(threadpool_limits(1, user_api=None if self.isolate else "blas"))
             seat, workspace = self._take_seat(ranks, stack)

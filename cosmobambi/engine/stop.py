@@ -1,5 +1,6 @@
 """SIGTERM and Ctrl-C: finish the call in hand, then stop."""
 
+import os
 import signal
 import threading
 import time
@@ -16,6 +17,7 @@ SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _REPEAT_SECONDS = 1.0  # a terminal and a launcher may both pass on the same Ctrl-C
 
 _received: list[tuple[int, float]] = []
+_usual_handlers: dict[int, Any] = {}
 
 
 def _note(number: int, frame: FrameType | None) -> None:
@@ -48,13 +50,22 @@ def is_urgent() -> bool:
 @contextmanager
 def deferred_signals() -> Iterator[None]:
     """Inside, a signal only makes the next `check` raise. Of nested uses, only the outermost acts."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(SIGNALS[0]) is _note:
+    if threading.current_thread() is not threading.main_thread() or _usual_handlers:
         yield
         return
-    before = [signal.signal(number, _note) for number in SIGNALS]
+    _usual_handlers.update({number: signal.signal(number, _note) for number in SIGNALS})
     try:
         yield
     finally:
-        for number, handler in zip(SIGNALS, before, strict=True):
-            signal.signal(number, handler if handler is not None else signal.SIG_DFL)
-        _received.clear()
+        _restore()
+
+
+def _restore() -> None:
+    while _usual_handlers:
+        number, handler = _usual_handlers.popitem()
+        signal.signal(number, handler if handler is not None else signal.SIG_DFL)
+    _received.clear()
+
+
+# A pool that starts its processes during a run must still be able to end them.
+os.register_at_fork(after_in_child=_restore)

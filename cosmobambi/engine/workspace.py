@@ -46,6 +46,11 @@ class Workspace:
             np.savez(content, allow_pickle=False, **arrays, **record)
             _replace(self.folder / f"{name}.npz", content.getvalue())
 
+    def discard_arrays(self, name: str) -> None:
+        if self.folder is not None:
+            with explained_writing(path := self.folder / f"{name}.npz"):
+                path.unlink(missing_ok=True)
+
     def save_record(self, record: Record) -> None:
         if self.folder is not None:
             _replace(self.folder / _RECORD, record.encode())

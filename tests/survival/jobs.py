@@ -26,7 +26,7 @@ QUICK = {
     "paper": {"nlive": 100, "updInt": 200, "net_nodes": 8},
     "followup": {"nlive": 100},
 }
-PATIENCE = 30
+PATIENCE = 120
 
 
 def stored_calls(root):
