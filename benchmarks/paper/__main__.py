@@ -1,8 +1,7 @@
 """python -m benchmarks.paper [STAGE ...]: make the runs of docs/paper.md, then the page."""
 
-import argparse
-
 from benchmarks.paper import page, runs
+from benchmarks.staging import run_stages
 
 STAGES = {
     "toys": runs.toys,
@@ -15,15 +14,5 @@ STAGES = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
-    parser.add_argument("stages", nargs="*", metavar="STAGE", help=f"{', '.join(STAGES)} (default: all)")
-    stages = parser.parse_args().stages or list(STAGES)
-    if unknown := set(stages) - set(STAGES):
-        parser.error(f"no such stage: {', '.join(sorted(unknown))}")
-    for stage in stages:
-        STAGES[stage]()
-
-
 if __name__ == "__main__":
-    main()
+    run_stages("benchmarks.paper", __doc__, STAGES)

@@ -15,7 +15,7 @@ from PIL import Image
 from benchmarks.paper.runs import METHODS, TOYS, finished, root_of, toy_function, workspace_of
 from cosmobambi.engine.paper.network import THRESHOLD, Network, load_networks
 
-_LINES = [{"color": "black", "ls": "-"}, {"color": "tab:blue", "ls": "--"}]
+_COLOURS, _DASHES = ["black", "tab:blue"], ["-", "--"]
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -50,7 +50,7 @@ def rosenbrock10() -> Figure | None:
     pairs = sorted(itertools.combinations(range(10), 2), key=lambda pair: -correlation[pair])[:12]
     plotter = _plotter()
     names = [[f"x{i + 1}", f"x{j + 1}"] for i, j in sorted(pairs)]
-    plotter.plots_2d(chains, param_pairs=names, nx=4, legend_labels=METHODS, line_args=_LINES)
+    plotter.plots_2d(chains, param_pairs=names, nx=4, legend_labels=list(METHODS))
     return plotter.fig
 
 
@@ -109,7 +109,7 @@ def _triangle(runs: list[str], labels: list[str]) -> Figure | None:
     for chain, name in itertools.product(chains, analysis.names):
         chain.paramNames.parWithName(name).label = analysis.description.labels.get(name, name)
     plotter = _plotter()
-    plotter.triangle_plot(chains, list(analysis.names), legend_labels=labels, line_args=_LINES)
+    plotter.triangle_plot(chains, list(analysis.names), legend_labels=labels, legend_loc="upper right")
     return plotter.fig
 
 
@@ -120,4 +120,7 @@ def _chains(*runs: str) -> list[Any] | None:
 
 
 def _plotter() -> Any:
-    return plots.get_subplot_plotter(width_inch=8)
+    plotter = plots.get_subplot_plotter(width_inch=8)
+    plotter.settings.line_styles = list(zip(_DASHES, _COLOURS, strict=True))
+    plotter.settings.legend_fontsize = 16
+    return plotter

@@ -108,3 +108,13 @@ def test_earlier_calls_join_the_training_data(tmp_path):
     assert result.method == "paper"
     first = networks_of(tmp_path / "run")[0]
     assert np.isin(earlier[:, 0], first.x[: first.n_training, 0]).sum() >= 25
+
+
+def test_a_hand_over_with_no_budget_left_is_not_verified():
+    def hand_over(evaluator):
+        evaluator.evaluate([np.full((1, 2), 0.5)])
+        return method.run(evaluator, evaluator.options)
+
+    options = Options(max_slow_calls=1, **QUICK["paper"])
+    problem = function_problem(gaussian, cube(2), None, (), ())
+    assert "max_slow_calls" in Session(problem=problem, options=options).lead(hand_over).doubts[0]
