@@ -22,8 +22,8 @@ def _option(default: Any, kind: type, *, least: float = -math.inf, most: float =
 class Options:
     method: str = _option("active", str, choices=METHODS)
     seed: int = _option(1, int, least=0, most=2**63 - 1)
-    file_root: Path | None = _option(None, Path, may_change=True)
-    start_from: Path | None = _option(None, Path, may_change=True)
+    file_root: Path | None = _option(None, Path, may_change=True)  # noqa: RUF009
+    start_from: Path | None = _option(None, Path, may_change=True)  # noqa: RUF009
     log_z_tol: float = _option(0.05, float, least=1e-3, most=10, may_change=True)
     max_slow_calls: int | None = _option(None, int, least=1, may_change=True)
     call_timeout: float | None = _option(None, float, least=1e-3, most=1e7, may_change=True)

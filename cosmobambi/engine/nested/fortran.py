@@ -2,11 +2,12 @@
 
 import ctypes
 import os
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
+
+from cosmobambi.engine.exits import exit_as_failure
 
 _STDOUT = 1
 _STDOUT_UNIT = 6
@@ -26,7 +27,12 @@ class Muffle:
     def take_off(self) -> None:
         os.dup2(self._stdout, _STDOUT)
 
-    def last_words(self) -> str:
+    def explain_exit(self, name: str) -> str:
+        if not os.path.sameopenfile(_STDOUT, self._sink):
+            return "the likelihood ended the process"
+        return f"{name} ended the process: {self._last_words()}"
+
+    def _last_words(self) -> str:
         self._flush()
         size = os.fstat(self._sink).st_size
         tail = os.pread(self._sink, 400, max(size - 400, 0)).decode(errors="replace")
@@ -50,27 +56,7 @@ def muffled(library: ctypes.CDLL, name: str) -> Iterator[Muffle]:
         muffle = Muffle(library, sink)
         try:
             muffle.put_on()
-            with _exit_as_failure(muffle, name):
+            with exit_as_failure(lambda: muffle.explain_exit(name)):
                 yield muffle
         finally:
             muffle.close()
-
-
-@contextmanager
-def _exit_as_failure(muffle: Muffle, name: str) -> Iterator[None]:
-    """STOP skips Python's own exit handlers, but runs those of the C library."""
-    guarded = {os.getpid()}
-
-    @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-    def handler(_: int) -> None:
-        if os.getpid() in guarded:
-            print(f"error: {name} ended the process: {muffle.last_words()}", file=sys.stderr, flush=True)
-            os._exit(1)
-
-    libc = ctypes.CDLL(None)
-    getattr(libc, "__cxa_atexit")(handler, None, handler)
-    try:
-        yield
-    finally:
-        guarded.clear()
-        getattr(libc, "__cxa_finalize")(handler)  # the only way to remove one: run it, disarmed
