@@ -1,6 +1,7 @@
 """Writing that a kill or a full disk cannot leave half done."""
 
 import os
+import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +19,15 @@ def explained_writing(path: Path) -> Iterator[None]:
             f"cannot write {path}: {error.strerror or error}. What was saved before is intact. "
             "Make room or choose a file_root that can be written, then give the same command again."
         ) from None
+
+
+def require_room(folder: Path, n_bytes: int) -> None:
+    """For Fortran's temporary files, which a full disk cuts short without a word."""
+    if shutil.disk_usage(folder).free < n_bytes:
+        raise InputError(
+            f"cannot write in {folder}: its disk is full. What was saved before is intact. "
+            "Make room or set TMPDIR to another folder, then give the same command again."
+        )
 
 
 def write_atomically(path: Path, content: bytes) -> None:
