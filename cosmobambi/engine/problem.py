@@ -80,6 +80,10 @@ class Problem:
             inside[inside] = self.allowed(x[inside])
         return inside
 
+    def log_density(self, t: Array) -> Array:
+        """Of the prior before its cut, at rows of working coordinates inside the ranges."""
+        return sum((prior.log_density(t[:, i]) for i, prior in enumerate(self.priors)), np.zeros(len(t)))
+
     def quantiles(self, u: Array) -> Array:
         """Rows of the unit cube as draws from the prior, before the cut."""
         return np.column_stack([prior.quantile(u[:, i]) for i, prior in enumerate(self.priors)])

@@ -41,7 +41,7 @@ class Mode:
 
 @dataclass(frozen=True, kw_only=True)
 class BestFit:
-    """The highest likelihood that a true call gave."""
+    """The true call with the highest likelihood times prior. A log-uniform prior counts as flat."""
 
     x: Array
     log_l: float

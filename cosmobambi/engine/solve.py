@@ -10,6 +10,7 @@ from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.calls import Calls, Kind
 from cosmobambi.engine.diagnostics import edge_warnings, failure_doubts
 from cosmobambi.engine.evaluator import Evaluator
+from cosmobambi.engine.problem import Problem, to_working
 from cosmobambi.engine.result import BestFit, Result
 
 _METHOD_MODULES = {
@@ -40,7 +41,7 @@ def solve(evaluator: Evaluator) -> Result:
         n_slow=evaluator.n_slow,
         n_true=evaluator.n_true,
         n_failed=len(failed),
-        best_fit=result.best_fit or best_fit(calls),
+        best_fit=_best_fit(problem, calls),
         seconds={
             "wall": time.perf_counter() - start,
             "likelihood": evaluator.likelihood_seconds / evaluator.n_ranks,
@@ -57,9 +58,10 @@ def _failed_points(evaluator: Evaluator, failed: Calls) -> Array:
     return np.concatenate([failed.x, inherited[evaluator.problem.permits(inherited)]])
 
 
-def best_fit(calls: Calls) -> BestFit | None:
+def _best_fit(problem: Problem, calls: Calls) -> BestFit | None:
+    """Priors count, or a calibration that only its prior holds would run away."""
     exact = calls[np.isfinite(calls.log_l) & ~calls.are(Kind.ROUGH)]
     if not len(exact):
         return None
-    best = int(exact.log_l.argmax())
+    best = int(np.argmax(exact.log_l + problem.log_density(to_working(problem.axes, exact.x))))
     return BestFit(x=exact.x[best].copy(), log_l=float(exact.log_l[best]), derived=exact.derived[best].copy())

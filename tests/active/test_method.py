@@ -148,3 +148,8 @@ def test_a_larger_survey_finds_a_narrower_mode():
     result = cosmobambi.sample(pair, BOX, n_survey=4000)
     assert_exact(result, math.log(2) - LOG_BOX)
     assert len(result.modes) == 2
+
+
+def test_the_best_fit_respects_a_gaussian_prior():
+    result = cosmobambi.sample(lambda x: peak(x - 1, 1.0), {"x": stats.norm(0, 1), "y": (-5, 5)})
+    assert result.best_fit.x == pytest.approx([0.5, 1], abs=0.03)

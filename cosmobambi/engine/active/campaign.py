@@ -7,9 +7,8 @@ import numpy as np
 from cosmobambi.engine.active.floor import Floor
 from cosmobambi.engine.active.space import Known, Space
 from cosmobambi.engine.arrays import Array
-from cosmobambi.engine.calls import Calls
 from cosmobambi.engine.evaluator import Evaluator
-from cosmobambi.errors import InputError
+from cosmobambi.engine.inherited import inherited_calls
 
 _GROWTH = 0.15  # a batch's share of the calls so far, which keeps the number of rounds logarithmic
 _ROUGH_BLUR = 0.35  # the tempered error up to which rough calls will do
@@ -22,7 +21,8 @@ class Campaign:
         self.error: float | None = None
         """The median error in lnL of the last batch."""
         self._evaluator = evaluator
-        self.inherited = _inherited(evaluator)
+        earlier = evaluator.earlier
+        self.inherited = inherited_calls(earlier, evaluator.problem) if earlier else evaluator.asked[:0]
         self._inherited_permitted = self.space.problem.permits(self.inherited.x)
         self._n_asked = 0
         self.close_round()
@@ -61,19 +61,3 @@ class Campaign:
         sizes = [max(least, round(_GROWTH * n)) for n in calls_so_far]
         spare = self.rounded_up(sum(sizes)) - sum(sizes)
         return [size + spare // len(sizes) + (i < spare % len(sizes)) for i, size in enumerate(sizes)]
-
-
-def _inherited(evaluator: Evaluator) -> Calls:
-    """The calls of the run that `start_from` names, in this problem's columns."""
-    problem, earlier = evaluator.problem, evaluator.earlier
-    if earlier is None:
-        return evaluator.asked[:0]
-    calls, record = earlier.read_calls(), earlier.record
-    if set(record.derived) != set(problem.derived):
-        raise InputError(
-            f"start_from = {evaluator.options.start_from} has other derived values than this run"
-        )
-    columns = [record.names.index(name) for name in problem.names] + [problem.n_dim]
-    columns += [problem.n_dim + 1 + record.derived.index(name) for name in problem.derived] + [-1]
-    rows = calls.rows[:, columns]
-    return Calls(rows[np.lexsort(rows.T[: problem.n_dim])], problem.n_dim)

@@ -18,11 +18,17 @@ from cosmobambi.engine.evaluator import Evaluator, OutOfBudgetError
 from cosmobambi.engine.options import Options
 from cosmobambi.engine.paper import method as paper
 from cosmobambi.engine.result import Result
+from cosmobambi.errors import InputError
 
+_MOST_PARAMETERS = 50  # beyond, the quadratic alone needs more calls than training can hold
 _WELL_MAPPED = 0.5  # the tempered error up to which inherited calls stand in for a round of new ones
 
 
 def run(evaluator: Evaluator, options: Options) -> Result:
+    if evaluator.problem.n_dim > _MOST_PARAMETERS:
+        raise InputError(
+            f"method = active takes at most {_MOST_PARAMETERS} parameters; use method = multinest"
+        )
     search = _Search(evaluator)
     try:
         return search.run()

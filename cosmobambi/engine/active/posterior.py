@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -75,11 +75,15 @@ class Posterior:
         return chosen
 
     def peak(self, rng: np.random.Generator) -> Array:
-        """The surrogate's highest likelihood, by annealing the best draws."""
-        t = self.draws.t[np.argsort(-self.draws.log_l)[: 60 + 10 * self.space.problem.n_dim]]
+        """The top of the surrogate's posterior, by annealing the best draws."""
+        draws = self.draws
+        t = draws.t[np.argsort(-draws.log_l - draws.log_prior)[: 60 + 10 * draws.t.shape[1]]]
         for beta in (10.0, 100.0, 1000.0):
-            t = move(rng, self.space, lambda rows, beta=beta: beta * self.surrogate.log_l(rows), t, 20)  # type: ignore[misc]
-        return t[self.surrogate.log_l(t).argmax()]
+            t = move(rng, self.space, partial(self._height, beta), t, 20)
+        return t[self._height(1.0, t).argmax()]
+
+    def _height(self, beta: float, t: Array) -> Array:
+        return beta * (self.surrogate.log_l(t) + self.space.log_density(t))
 
     def missed(self, known: Known) -> Indices:
         """The true calls that are as high as the posterior, in places where the surrogate has none."""

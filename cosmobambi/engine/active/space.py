@@ -42,8 +42,7 @@ class Space:
     def log_density(self, t: Array) -> Array:
         """Also at calls that an earlier run made outside these ranges: that of the nearest point inside."""
         t = np.clip(t, self.limits[0] + 1e-12, self.limits[1] - 1e-12)
-        densities = (prior.log_density(t[:, i]) for i, prior in enumerate(self.problem.priors))
-        return np.clip(sum(densities, np.zeros(len(t))), -1e9, 1e9)
+        return np.clip(self.problem.log_density(t), -1e9, 1e9)
 
     def passes_cut(self, t: Array) -> Mask:
         if self.problem.allowed is None or not len(t):

@@ -62,8 +62,7 @@ def ground_doubts(problem: Problem, memory: Memory, result: Result, rng: np.rand
 
 
 def _log_density(problem: Problem, x: Array, log_l: Array) -> Array:
-    t = to_working(problem.axes, x)
-    return log_l + sum(prior.log_density(t[:, i]) for i, prior in enumerate(problem.priors))
+    return log_l + problem.log_density(to_working(problem.axes, x))
 
 
 def _lost_share(problem: Problem, memory: Memory, result: Result, rng: np.random.Generator) -> float:

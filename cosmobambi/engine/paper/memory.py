@@ -8,6 +8,7 @@ import numpy as np
 
 from cosmobambi.engine.arrays import Array, Indices
 from cosmobambi.engine.calls import Calls, Kind
+from cosmobambi.engine.inherited import inherited_calls
 from cosmobambi.engine.paper.network import THRESHOLD, load_networks
 from cosmobambi.engine.problem import Problem
 from cosmobambi.engine.workspace import Workspace
@@ -44,7 +45,8 @@ class Memory:
 
 def recall(earlier: Workspace, problem: Problem) -> Memory:
     columns = np.array([problem.names.index(name) for name in earlier.record.names])
-    return Memory(_saved_networks(earlier), columns, _reordered(earlier, problem))
+    calls = inherited_calls(earlier, problem)
+    return Memory(_saved_networks(earlier), columns, calls[np.isfinite(calls.log_l) & ~calls.are(Kind.ROUGH)])
 
 
 def _saved_networks(earlier: Workspace) -> Sequence[SavedNetwork]:
@@ -59,12 +61,3 @@ def _saved_networks(earlier: Workspace) -> Sequence[SavedNetwork]:
         f"{earlier.folder} holds no networks. A follow-up needs a finished run of method = active, "
         "or of method = paper in which a network came into use."
     )
-
-
-def _reordered(earlier: Workspace, problem: Problem) -> Calls:
-    calls, record = earlier.read_calls(), earlier.record
-    calls = calls[np.isfinite(calls.log_l) & ~calls.are(Kind.ROUGH)]
-    x = calls.x[:, [record.names.index(name) for name in problem.names]]
-    known = dict(zip(record.derived, calls.derived.T, strict=True))
-    derived = [known.get(name, np.full(len(x), np.nan)) for name in problem.derived]
-    return Calls(np.column_stack([x, calls.log_l, *derived, calls.rows[:, -1]]), problem.n_dim)
