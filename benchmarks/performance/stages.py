@@ -18,7 +18,7 @@ import numpy as np
 import cosmobambi
 from benchmarks.camb_settings import plain_call_seconds
 from benchmarks.paper.runs import CHAINS, PROJECT, workspace_of
-from benchmarks.performance.problems import SUITE, Case, make_case, normal, single
+from benchmarks.performance.problems import SUITE, Case, make_case, mixture, normal, single
 from benchmarks.performance.samplers import SAMPLERS, measure, ours, scored
 from cosmobambi.cosmology import build_model
 from cosmobambi.engine.active.saved import load_surrogate
@@ -29,6 +29,7 @@ from cosmobambi.settings import read_settings
 SEEDS = range(101, 106)
 """None of them was used while the method's defaults were chosen."""
 DIMENSIONS = (2, 5, 10, 15, 20)
+NEEDLE_DIMENSIONS, NEEDLE_RATIOS = (2, 4, 6), (2, 4, 8)
 STORE_FACTORS = (1, 3, 10)
 WIDTHS = (1, 2, 16, 48)
 ANALYSES = (
@@ -56,6 +57,17 @@ def _compete(name: str, sampler: str, seed: int) -> None:
         return scored(case, SAMPLERS[sampler](case, seed))
 
     measure(f"{name}.{sampler}.{seed}", job)
+
+
+def needles() -> None:
+    """Two modes of equal weight, one of them narrower by each ratio."""
+    for n_dim, ratio, seed in itertools.product(NEEDLE_DIMENSIONS, NEEDLE_RATIOS, SEEDS):
+        measure(f"needle.{n_dim}.{ratio}.{seed}", partial(_needle, n_dim, ratio, seed))
+
+
+def _needle(n_dim: int, ratio: int, seed: int) -> dict[str, Any]:
+    case = mixture(normal, n_dim, [0.5, 0.5], [0.03, 0.03 / ratio], np.random.default_rng(seed))
+    return scored(case, ours(case, seed))
 
 
 def stand_in_case() -> Case:

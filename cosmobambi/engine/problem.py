@@ -82,7 +82,10 @@ class Problem:
 
     def log_density(self, t: Array) -> Array:
         """Of the prior before its cut, at rows of working coordinates inside the ranges."""
-        return sum((prior.log_density(t[:, i]) for i, prior in enumerate(self.priors)), np.zeros(len(t)))
+        total = np.zeros(len(t))
+        for i, prior in enumerate(self.priors):
+            total += prior.log_density(t[:, i])
+        return total
 
     def quantiles(self, u: Array) -> Array:
         """Rows of the unit cube as draws from the prior, before the cut."""

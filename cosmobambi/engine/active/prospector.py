@@ -93,9 +93,8 @@ class Prospector:
 
     def _scores(self, known: Known) -> Array:
         owners, regions = self._atlas.cells.owners(known.t), self._atlas.regions
-        return np.min(
-            [surprises(each.fit.lesson, known, owners == i) for i, each in enumerate(regions)], axis=0
-        )
+        scores = [surprises(each.fit.lesson, known, owners == i) for i, each in enumerate(regions)]
+        return np.array(scores).min(axis=0)
 
     def _stray_summits(self, known: Known) -> Mask:
         remoteness = np.min([region.frame.distance2(known.t) for region in self._atlas.regions], axis=0)
