@@ -13,6 +13,5 @@ STAGES = {
     "page": page.write,
 }
 
-
 if __name__ == "__main__":
     run_stages("benchmarks.paper", __doc__, STAGES)

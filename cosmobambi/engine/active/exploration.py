@@ -46,11 +46,11 @@ def _explore(seat: Seat, request: tuple[Surrogate, int]) -> Explored:
 
     def log_l(u: Array) -> float:
         nonlocal n_answered
-        x, log_ratio = problem.from_cube(u)
-        if problem.allowed is not None and not problem.allowed(x[None])[0]:
+        t, log_ratio = space.from_cube(u)
+        if not space.passes_cut(t[None])[0]:
             return np.nan
         n_answered += 1
-        prediction = surrogate.predict(space.working(x[None]))
+        prediction = surrogate.predict(t[None])
         # The spread is taken off only where it is large, so that near the posterior this is the plain mean.
         wary = prediction._replace(log_l=prediction.log_l - np.maximum(prediction.spread - 1, 0))
         return float(surrogate.final(wary)[0]) + log_ratio
@@ -58,8 +58,8 @@ def _explore(seat: Seat, request: tuple[Surrogate, int]) -> Explored:
     run = explore(log_l, problem.n_dim, nlive=_NLIVE, efr=_EFFICIENCY, seed=seed, max_calls=_MOST_CALLS)
     if not run.finished or not np.isfinite(run.log_z):
         return Explored(np.empty((0, problem.n_dim)), None, n_answered)
-    x = np.array([problem.from_cube(u)[0] for u in run.u])
-    rows = np.random.default_rng(seed).choice(len(x), _N_POSTERIOR, p=run.weights / run.weights.sum())
+    t = np.array([space.from_cube(u)[0] for u in run.u])
+    rows = np.random.default_rng(seed).choice(len(t), _N_POSTERIOR, p=run.weights / run.weights.sum())
     return Explored(
-        space.working(x[rows]), DeadPoints(x=x, log_l=run.log_l, log_l_birth=run.log_l_birth), n_answered
+        t[rows], DeadPoints(x=space.physical(t), log_l=run.log_l, log_l_birth=run.log_l_birth), n_answered
     )

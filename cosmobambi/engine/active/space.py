@@ -1,6 +1,6 @@
 """The prior and the true calls, in working coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from cosmobambi.engine.active.floor import Floor
 from cosmobambi.engine.arrays import Array, Indices, Mask
 from cosmobambi.engine.calls import Calls, Kind
-from cosmobambi.engine.problem import Problem, to_physical, to_working
+from cosmobambi.engine.priors import Distribution
+from cosmobambi.engine.problem import Problem, to_working
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,30 @@ class Space:
         return to_working(self.problem.axes, x)
 
     def physical(self, t: Array) -> Array:
-        return np.clip(to_physical(self.problem.axes, t), *self.problem.limits)
+        origins, scales, logarithmic = self._axes
+        x = origins + scales * t
+        x[:, logarithmic] = np.exp(x[:, logarithmic])
+        return np.minimum(np.maximum(x, self.problem.limits[0]), self.problem.limits[1])
+
+    @cached_property
+    def _axes(self) -> tuple[Array, Array, Indices]:
+        """As arrays, since MultiNest asks for one point at a time."""
+        origins, scales, logarithmic = np.array([astuple(axis) for axis in self.problem.axes]).T
+        return origins, scales, np.flatnonzero(logarithmic)
+
+    @cached_property
+    def _shaped(self) -> list[int]:
+        """The parameters whose working coordinate is not the cube's own."""
+        return [i for i, prior in enumerate(self.problem.priors) if isinstance(prior, Distribution)]
+
+    def from_cube(self, u: Array) -> tuple[Array, float]:
+        """As `Problem.from_cube`, to working coordinates."""
+        t, log_ratio = u.copy(), 0.0
+        for i in self._shaped:
+            prior = self.problem.priors[i]
+            x, term = prior.from_cube(u[i])
+            t[i], log_ratio = prior.axis.to_working(x), log_ratio + float(term)
+        return t, log_ratio
 
     def log_prior(self, t: Array) -> Array:
         """Before the cut. -inf outside the ranges."""

@@ -73,6 +73,8 @@ class Surrogate:
         return Cells(tuple(expert.ensemble.scaling.frame for expert in self.experts))
 
     def predict(self, t: Array) -> Prediction:
+        if len(self.experts) == 1 and len(t) <= _BLOCK:
+            return self.experts[0].predict(t)
         owners = self.cells.owners(t)
         if len(t) == 1:
             return self.experts[owners[0]].predict(t)
