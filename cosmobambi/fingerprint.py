@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import math
 import types
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-_DEPTH = 6
+_DEPTH = 8
 _MOST_VALUES = 200_000
+_LARGEST_FOREIGN_ARRAY = 10**7  # it may be on disk, or on a GPU
 
 _origins: dict[str, str] = {}
 """From the hash that a function had after a run in this process, to its fingerprint before."""
@@ -39,10 +41,12 @@ def _hash(function: Any) -> str:
     for _ in range(_DEPTH + 1):
         deeper: list[Any] = []
         for thing in level:
-            digest.update((value := _value(thing)) + b"|")
-            if not value and id(thing) not in seen:
-                seen[id(thing)] = thing
-                deeper += itertools.islice(_parts(thing), max(room - len(deeper), 0))
+            # A proxy or a lazy object may raise anything when it is looked at.
+            with suppress(Exception):
+                digest.update((value := _value(thing)) + b"|")
+                if not value and id(thing) not in seen:
+                    seen[id(thing)] = thing
+                    deeper += itertools.islice(_parts(thing), max(room - len(deeper), 0))
         level, room = deeper, room - len(deeper)
     return digest.hexdigest()
 
@@ -57,14 +61,14 @@ def _value(thing: Any) -> bytes:
         return repr(thing).encode()
     if isinstance(thing, types.BuiltinFunctionType | types.ModuleType):
         return str(getattr(thing, "__name__", "")).encode()
+    if isinstance(thing, set | frozenset):
+        return b",".join(sorted(map(_constant, thing)))
     if isinstance(thing, types.CodeType):
         return thing.co_code + repr(thing.co_names).encode() + b"|".join(map(_constant, thing.co_consts))
     return b""
 
 
 def _constant(thing: Any) -> bytes:
-    if isinstance(thing, frozenset):
-        return b",".join(sorted(map(_constant, thing)))
     return b",".join(map(_constant, thing)) if isinstance(thing, tuple) else _value(thing)
 
 
@@ -72,8 +76,7 @@ def _parts(thing: Any) -> Iterable[Any]:
     if isinstance(thing, types.FunctionType):
         return _function_parts(thing)
     if isinstance(thing, types.CellType):
-        with suppress(ValueError):  # an empty cell
-            return [thing.cell_contents]
+        return [thing.cell_contents]
     if isinstance(thing, types.MethodType):
         return [thing.__func__, thing.__self__]
     if isinstance(thing, functools.partial):
@@ -82,16 +85,17 @@ def _parts(thing: Any) -> Iterable[Any]:
         return thing
     if isinstance(thing, dict):
         return itertools.chain.from_iterable(list(thing.items()))
-    if isinstance(thing, type):
-        return []
-    return _object_parts(thing)
+    return _methods(thing) if isinstance(thing, type) else _object_parts(thing)
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
     """An installed library's globals are left out: they hold its caches, and none of the user's values."""
     code = function.__code__
-    names = [] if _is_installed(code) else _names(code)
+    names = [] if _is_installed(code.co_filename) else _names(code)
     used = [function.__globals__[name] for name in names if name in function.__globals__]
+    modules = [each for each in used if isinstance(each, types.ModuleType)]
+    own = [vars(each) for each in modules if not _is_installed(vars(each).get("__file__"))]
+    used += [members[name] for members in own for name in names if name in members]
     return [code, function.__defaults__, function.__kwdefaults__, *(function.__closure__ or ()), *used]
 
 
@@ -101,13 +105,19 @@ def _names(code: types.CodeType) -> list[str]:
 
 
 def _object_parts(thing: Any) -> list[Any]:
-    """Its attributes, and the methods of a class that the user wrote."""
-    members = (each for kind in type(thing).__mro__ for each in vars(kind).values())
-    methods = [
-        each for each in members if isinstance(each, types.FunctionType) and not _is_installed(each.__code__)
-    ]
-    return [*methods, *getattr(thing, "__dict__", {}).values()]
+    if isinstance(thing, np.ndarray):
+        return thing.ravel().tolist()
+    if hasattr(type(thing), "__array__") and math.prod(getattr(thing, "shape", ())) <= _LARGEST_FOREIGN_ARRAY:
+        return [np.asarray(thing)]
+    return [type(thing), *getattr(thing, "__dict__", {}).values()]
 
 
-def _is_installed(code: types.CodeType) -> bool:
-    return "/lib/python3" in code.co_filename or code.co_filename.startswith("<frozen")
+def _methods(kind: type) -> list[types.FunctionType]:
+    """Those that the user wrote."""
+    members = (each for base in kind.__mro__ for each in vars(base).values())
+    functions = (each for each in members if isinstance(each, types.FunctionType))
+    return [each for each in functions if not _is_installed(each.__code__.co_filename)]
+
+
+def _is_installed(file: str | None) -> bool:
+    return file is None or "/lib/python3" in file or file.startswith("<frozen")

@@ -3,8 +3,10 @@
 import math
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
+import pandas
 import pytest
 from scipy import stats
 
@@ -115,10 +117,15 @@ def closure(value):
     return lambda point: bell(point - value)
 
 
-def compiled(source):
-    scope = {"np": np, "math": math}
-    exec(source, scope)
+def compiled(source, **scope):
+    exec(source, scope := {"np": np, **scope})
     return scope["f"]
+
+
+def through_a_module(source):
+    own = ModuleType("own")
+    own.__file__, own.log_l = "own.py", compiled(source)
+    return compiled("f = lambda x: own.log_l(x)", own=own)
 
 
 @pytest.mark.parametrize(
@@ -130,6 +137,10 @@ def compiled(source):
         ),
         (closure, np.zeros(3), np.ones(3)),
         (closure, np.sin, np.cos),
+        (closure, {"a", "b"}, {"a", "c"}),
+        (lambda value: closure(pandas.DataFrame({"name": ["a"], "z": [value]})), 1.0, 2.0),
+        (through_a_module, "f = lambda x: 1", "f = lambda x: 2"),
+        (compiled, *(f"class A:\n def g(self): return {n}\nf = lambda x: A().g()" for n in (1, 2))),
         (closure, stats.norm(0, 1), stats.norm(0, 2)),
         (closure, stats.multivariate_normal([0, 0]).logpdf, stats.multivariate_normal([0, 1]).logpdf),
         (lambda value: Shifted(shift=value), 1, 2),
@@ -243,5 +254,6 @@ def test_start_from_takes_the_parameters_in_any_order_and_their_failures_too():
     sample(patchy, method="multinest", file_root="first")
     assert stored_calls("first").are(Kind.FAILED).any()
     swapped = {"y": BOX["y"], "x": BOX["x"]}
-    later = sample(lambda point: patchy(point[::-1]), swapped, start_from="first", max_slow_calls=1)
+    later = sample(lambda point: bell(point[::-1]), swapped, "multinest", start_from="first")
+    assert later.n_failed == 0
     assert any("failed theory calls reach" in doubt for doubt in later.doubts)

@@ -187,7 +187,8 @@ class Job:
 def is_right(result):
     """Four standard errors, so that many results together raise no false alarm."""
     sd = (result.weights @ (result.samples[:, 0] - result.weights @ result.samples[:, 0]) ** 2) ** 0.5
-    return result.verified and abs(result.log_z - bell.LOG_Z) < 4 * result.log_z_err and abs(sd - 0.8) < 0.15
+    is_close = abs(result.log_z - bell.LOG_Z) < 4 * result.log_z_err and abs(sd - 0.8) < 0.15
+    return result.verified and bool(is_close)
 
 
 def is_same(result, other):
