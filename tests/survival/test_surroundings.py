@@ -6,6 +6,7 @@ import resource
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 
@@ -19,6 +20,13 @@ PR_CAPBSET_DROP, CAP_DAC_OVERRIDE = 24, 1
 def with_room_for(n_bytes):
     """A limit on each file's size stands for the full disk."""
     return partial(resource.setrlimit, resource.RLIMIT_FSIZE, (n_bytes, n_bytes))
+
+
+def mount_privately(folder, options):
+    """A small disk that only this process and its children see."""
+    os.unshare(os.CLONE_NEWNS)
+    for words in ["--make-rprivate", "/"], ["-t", "tmpfs", "-o", options, "none", folder]:
+        subprocess.run(["mount", *words], check=True, capture_output=True)
 
 
 def heeding_permissions():
@@ -45,6 +53,22 @@ def test_a_disk_that_fills_under_multinest_is_told(bench, method, n_bytes):
     if n_bytes > 5000:
         assert job.run().status == 0
         assert is_same(job.result(), bench.unbroken(method).result())
+
+
+def test_a_full_temporary_folder_does_not_spoil_the_checkpoint(bench):
+    job = bench.job("multinest")
+    with tempfile.TemporaryDirectory() as small:
+        try:
+            attempt = job.run(
+                prepare=partial(mount_privately, small, "size=60k"), variables={"TMPDIR": small}
+            )
+        except subprocess.TimeoutExpired:
+            raise
+        except subprocess.SubprocessError:
+            pytest.skip("needs the right to mount a file system")
+    assert_one_message(attempt, 2, "cannot write", "TMPDIR")
+    assert job.run().status == 0
+    assert is_same(job.result(), bench.unbroken("multinest").result())
 
 
 @pytest.mark.parametrize("is_started", [False, True])

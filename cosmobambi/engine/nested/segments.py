@@ -15,7 +15,7 @@ import numpy as np
 
 from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.evaluator import Evaluator
-from cosmobambi.engine.files import explained_writing
+from cosmobambi.engine.files import explained_writing, require_room
 from cosmobambi.engine.nested.multinest import FLOOR, Job, OutOfCallsError
 from cosmobambi.engine.nested.trail import Draws, Leg, Trail, first_job, walk
 from cosmobambi.engine.options import Options
@@ -25,6 +25,7 @@ from cosmobambi.errors import LikelihoodError
 _CHECKPOINT = "multinest"
 _FILES = ("resume.dat", "live.points", "phys_live.points", "ev.dat", "IS.points", "IS.ptprob", "IS.iterinfo")
 _SAVING_SHARE = 0.05  # of the time, at most
+_SPARE_BYTES = 2**20
 _SEARCH_DEPTH = 3  # in units of nlive iterations, to find any likelihood at all
 
 
@@ -58,7 +59,9 @@ class Segments:
     def advance(self, stand_in: StandIn | None = None) -> list[Any]:
         """Run one segment. Gives each rank's copy of the stand-in."""
         order = _Order(self._cautious_job(), self.evaluator.budget_left, stand_in)
+        require_room(self.folder, _SPARE_BYTES + sum(path.stat().st_size for path in self.folder.iterdir()))
         legs, stand_ins = zip(*self.evaluator.everywhere(_run_segment, order), strict=True)
+        require_room(self.folder, _SPARE_BYTES // 2)  # or the files may be cut short, and must not be saved
         n_before = max(len(self.trail.points), self.job.nlive)
         self.trail = _extended(self.trail, legs)
         self.rejected = sum((leg.rejected for leg in legs[1:]), legs[0].rejected)
