@@ -41,6 +41,13 @@ def test_hard_shapes(name, most_calls):
     assert width < 0.1
 
 
+def test_walls_so_steep_that_the_first_networks_are_useless():
+    case = make_case("skewed-5", seed=101)
+    result = cosmobambi.sample(case, case.priors, seed=101, max_slow_calls=2500)
+    assert result.verified
+    assert result.log_z == pytest.approx(case.log_z, abs=0.05)
+
+
 def test_each_mode_has_its_evidence():
     def pair(x):
         return np.logaddexp(math.log(0.9) + peak(x - 2), math.log(0.1) + peak(x + 2, 0.15))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cosmobambi.engine.active.edge import Edge
+from cosmobambi.engine.active.lesson import Lesson
 from cosmobambi.engine.active.region import Fit
 from cosmobambi.engine.active.space import Space
 from cosmobambi.engine.arrays import Array, Indices
@@ -35,6 +36,15 @@ def _most_informative(factor: Array, n: int) -> Indices:
         row = rows[i] = gain.argmax()
         covariance -= np.outer(covariance[row], covariance[row] / variances[row])
     return rows
+
+
+def among_the_best(rng: np.random.Generator, space: Space, lesson: Lesson, n: int) -> Array:
+    """Up to n points between the highest true calls: progress that does not depend on the networks."""
+    known = lesson.known[lesson.known.informative]
+    best = known.t[np.argsort(lesson.fall(known.log_l, known.log_prior))[: 4 + 3 * known.t.shape[1]]]
+    a, b, c, d = best[rng.integers(len(best), size=(4, 4 * n))]
+    points = (a + b) / 2 + rng.uniform(0.2, 0.5, (4 * n, 1)) * (c - d)
+    return points[space.permits(points) & (c != d).any(axis=1)][:n]
 
 
 def at_edge(edge: Edge, candidates: Array) -> Array:

@@ -21,6 +21,7 @@ from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.engine.frame import Frame
 
 _NEGLIGIBLE = 10.0  # in lnZ
+_LOST = 3.0  # the tempered error above which half a batch is placed without the networks
 _CAUTIOUS, _HOPEFUL = -0.5, 1.0  # spreads of the ensemble, added to its mean
 
 
@@ -70,7 +71,10 @@ class Atlas:
         half = len(region.cloud) // 2
         hopeful = move(rng, self._space, self._target(region, _HOPEFUL), region.cloud[half:], 12)
         candidates = np.unique(np.vstack([region.cloud[:half], hopeful]), axis=0)
-        points = acquisition.choose(rng, self._space, region.fit, candidates, n)
+        n_unguided = n // 2 if _LOST < region.trial.error < np.inf else 0
+        unguided = acquisition.among_the_best(rng, self._space, region.fit.lesson, n_unguided)
+        guided = acquisition.choose(rng, self._space, region.fit, candidates, n - len(unguided))
+        points = np.vstack([guided, unguided])
         if region.expert.edge and region.beta == 1 and not region.trial.edge_holds:
             points = np.unique(
                 np.vstack([points, acquisition.at_edge(region.expert.edge, candidates)]), axis=0

@@ -14,7 +14,7 @@ from cosmobambi.engine.frame import Frame
 
 N_MEMBERS = 4
 _STUCK = 0.5  # above the best member's misfit
-_UNDERFIT = 0.2
+_UNDERFIT, _POOR = 0.2, 1.0
 _FIRST_HIDDEN = 3
 _MOST_HIDDEN = 60
 _MOST_WEIGHTS = 1100
@@ -85,27 +85,33 @@ class Ensemble:
 def starting_learners(
     rng: np.random.Generator, loss: DropLoss, before: Sequence[Learner], fresh_misfits: Array | None
 ) -> list[Learner]:
-    """The members to train next, warm from the last round.
+    """The members to train next, warm from the last round where that helps. `before` has the best first.
 
-    `fresh_misfits` is each member's cost on calls that it had not seen. The worst starts anew. All grow while
-    the best cannot fit its training calls, unless it does far worse on fresh ones: then it lacks calls.
+    `fresh_misfits` is each member's cost on calls that it had not seen. All grow while the best cannot fit
+    its training calls, unless it does far worse on fresh ones: then it lacks calls.
     """
     if not before:
         guess = loss.first_guess()
         return [Learner(guess.grown(rng, _FIRST_HIDDEN)) for _ in range(N_MEMBERS)]
-    learners, leader = list(before), min(before, key=lambda learner: learner.misfit)
-    for i, each in enumerate(learners):
-        if each.misfit > leader.misfit + _STUCK:
-            learners[i] = replace(leader, network=leader.network.shaken(rng))
-    if fresh_misfits is None:
-        return learners
-    if leader.misfit > _UNDERFIT and fresh_misfits.min() < 30 * leader.misfit:
+    leader = before[0]
+    learners = [
+        replace(leader, network=leader.network.shaken(rng)) if each.misfit > leader.misfit + _STUCK else each
+        for each in before
+    ]
+    if fresh_misfits is not None and leader.misfit > _UNDERFIT and fresh_misfits.min() < 30 * leader.misfit:
         learners = [_grown(rng, each, len(loss.z)) for each in learners]
-    best, worst = int(fresh_misfits.argmin()), int(fresh_misfits.argmax())
-    if fresh_misfits[worst] > 2 * fresh_misfits[best] + 0.5 and before[worst] is not leader:
-        network = loss.first_guess().grown(rng, learners[best].network.n_hidden)
-        learners[worst] = replace(learners[best], network=network, misfit=np.inf)
+    if (anew := _member_to_restart(leader, fresh_misfits)) is not None:
+        learners[anew] = Learner(loss.first_guess().grown(rng, learners[0].network.n_hidden))
     return learners
+
+
+def _member_to_restart(leader: Learner, fresh_misfits: Array | None) -> int | None:
+    """One that does far worse than the others on fresh calls, or the last if all may be stuck together."""
+    if leader.misfit > _POOR:
+        return N_MEMBERS - 1
+    if fresh_misfits is None or fresh_misfits[1:].max() < 2 * fresh_misfits.min() + 0.5:
+        return None
+    return 1 + int(fresh_misfits[1:].argmax())
 
 
 def _grown(rng: np.random.Generator, learner: Learner, n_calls: int) -> Learner:

@@ -124,7 +124,7 @@ def _with_new_scales(learner: Learner, loss: Loss) -> Learner:
 
     def scale(span: slice, before: float) -> float:
         found = np.sqrt((np.sum(network.weights[span] ** 2) + before**2) / (max(fixed[span].sum(), 0) + 1))
-        return float(np.clip(found, 0.1, 300))
+        return float(np.clip(found, 0.1, 100))
 
     return replace(
         learner,
