@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.calls import Calls, Kind
 from cosmobambi.engine.frame import Frame
 from cosmobambi.engine.priors import Prior
 from cosmobambi.engine.problem import Problem, to_working
@@ -12,8 +13,12 @@ from cosmobambi.engine.result import Result
 _POSTERIOR_SHARE = 0.999
 
 
-def failure_doubts(problem: Problem, failed: Array, result: Result) -> list[str]:
-    """A failed call reaches into the posterior if it is as close to the chain as the chain's rows are."""
+def failure_doubts(problem: Problem, failed: Array, calls: Calls, result: Result) -> list[str]:
+    """A failed call reaches into the posterior if it is as close to the chain as the chain's rows are.
+
+    Few calls may leave a gap between the chain and the failures that cut it off. So one also counts if it is
+    within the chain's own radius, with no call of low likelihood nearer to it than the chain is.
+    """
     if not len(failed) or len(result.samples) < 2 * problem.n_dim + 2:
         return []
     order = np.argsort(-result.log_l)
@@ -23,8 +28,12 @@ def failure_doubts(problem: Problem, failed: Array, result: Result) -> list[str]
     tree = KDTree(frame.whiten(t))
     spacing = np.quantile(tree.query(frame.whiten(t[:: 1 + len(t) // 1000]), k=2)[0][:, 1], 0.99)
     # The floor is for few dimensions, where the chain is so dense that a thin gap would hide failures.
-    distance = tree.query(frame.whiten(to_working(problem.axes, failed)))[0]
-    inside = int(np.sum(distance <= max(spacing, 0.2)))
+    z = frame.whiten(to_working(problem.axes, failed))
+    distance = tree.query(z)[0]
+    low = calls.x[~calls.are(Kind.FAILED) & (calls.log_l < result.log_l[inner].min())]
+    to_low = KDTree(frame.whiten(to_working(problem.axes, low))).query(z)[0] if len(low) else np.inf
+    is_within = np.linalg.norm(z, axis=1) <= np.linalg.norm(tree.data, axis=1).max()
+    inside = int(np.sum((distance <= max(spacing, 0.2)) | (is_within & (distance < to_low))))
     return [f"{inside} failed theory calls reach into the posterior"] if inside else []
 
 

@@ -31,7 +31,7 @@ def solve(evaluator: Evaluator) -> Result:
     counted = (f"{len(failed)} theory calls failed, and count as zero likelihood",) if len(failed) else ()
     return replace(
         result,
-        doubts=(*result.doubts, *failure_doubts(problem, _failed_points(evaluator, failed), result)),
+        doubts=(*result.doubts, *failure_doubts(problem, _failed_points(evaluator, failed), calls, result)),
         warnings=(*result.warnings, *counted, *edge_warnings(problem, result)),
         method=result.method or options.method,
         names=problem.names,
