@@ -26,7 +26,7 @@ from cosmobambi.engine.calls import Kind, call_row
 from cosmobambi.engine.store import CallWriter
 from cosmobambi.settings import read_settings
 
-SEEDS = range(201, 206)
+SEEDS = range(301, 306)
 """None of them was used while the method's defaults were chosen."""
 DIMENSIONS = (2, 5, 10, 15, 20)
 NEEDLE_DIMENSIONS, NEEDLE_RATIOS = (2, 4, 6), (2, 4, 8)

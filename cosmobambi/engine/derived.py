@@ -10,7 +10,7 @@ from cosmobambi.engine.arrays import Array, Indices
 from cosmobambi.engine.calls import Calls, Kind
 from cosmobambi.engine.frame import Frame
 from cosmobambi.engine.problem import Problem, to_working
-from cosmobambi.engine.regression import regress
+from cosmobambi.engine.regression import Examples, regress
 
 _POOR = 0.2  # of a derived value's own posterior width
 
@@ -47,18 +47,19 @@ def learn_derived(
     groups = np.zeros(len(x), dtype=int) if groups is None else groups
     labels = np.concatenate([groups, groups[cdist(t[len(x) : n_wanted], t[: len(x)]).argmin(axis=1)]])
     values = np.full((n_wanted, len(problem.derived)), np.nan)
+    rough = training.are(Kind.ROUGH)
     for label in np.unique(groups) if len(training) else ():
         z = _standardised(inputs, problem.n_dim, np.flatnonzero(groups == label), weights[groups == label])
         wanted = z[:n_wanted][labels == label]
-        slow_calls = _slow_labels(problem, training)
-        values[labels == label] = regress(z[n_wanted:], training.derived, slow_calls, wanted, problem.n_dim)
+        taught = Examples(z[n_wanted:], training.derived, _slow_labels(problem, training), rough)
+        values[labels == label] = regress(taught, wanted, problem.n_dim)
     for name in cheap.keys() & problem.derived:
         values[:, problem.derived.index(name)] = cheap[name][:n_wanted]
     return _checked(problem.derived, values[: len(x)], weights, values[len(x) :] - audited.derived)
 
 
 def _usable(calls: Calls) -> Calls:
-    return calls[np.isfinite(calls.log_l) & np.isfinite(calls.derived).all(axis=1) & ~calls.are(Kind.ROUGH)]
+    return calls[np.isfinite(calls.log_l) & np.isfinite(calls.derived).all(axis=1)]
 
 
 def _slow_labels(problem: Problem, calls: Calls) -> Indices:

@@ -5,27 +5,40 @@ Each column's length scale and noise are chosen by leaving out one group of poin
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 
-from cosmobambi.engine.arrays import Array, Indices
+from cosmobambi.engine.arrays import Array, Indices, Mask
 
 _MOST_POINTS = 600
+_ROUGH_LOOSENESS = 30
 _BLOCK = 2000
 _LENGTHS = (0.5, 1.5, 4.0)
 _NOISES = (1e-10, 1e-7, 1e-4)
 
 
-def regress(z: Array, y: Array, groups: Indices, wanted: Array, n_dim: int) -> Array:
+@dataclass(frozen=True)
+class Examples:
+    z: Array
+    y: Array
+    groups: Indices
+    rough: Mask
+    """Values with an offset and a scatter of their own."""
+
+
+def regress(examples: Examples, wanted: Array, n_dim: int) -> Array:
     """y at the wanted rows. The first `n_dim` columns of z are whitened over them; the rest are hints."""
-    reach = np.sum(z[:, :n_dim] ** 2, axis=1) / (n_dim + 2 * np.sqrt(2 * n_dim))
-    rows = _nearby(reach, groups)
-    z, y, offset = z[rows], y[rows], np.median(y[rows], axis=0)
+    reach = np.sum(examples.z[:, :n_dim] ** 2, axis=1) / (n_dim + 2 * np.sqrt(2 * n_dim))
+    rows = _nearby(reach, examples.groups)
+    y, rough = examples.y[rows], examples.rough[rows]
+    z, wanted = np.column_stack([examples.z[rows], rough]), np.column_stack([wanted, np.zeros(len(wanted))])
+    offset, looseness = np.median(y, axis=0), 1 + reach[rows] ** 4 + _ROUGH_LOOSENESS * rough
     best = np.full(y.shape[1], np.inf)
     coefficients, lengths = np.zeros_like(y), np.full(y.shape[1], _LENGTHS[0])
-    for length, fitted, score in _fits(z, y - offset, groups[rows], 1 + reach[rows] ** 4, n_dim):
+    for length, fitted, score in _fits(z, y - offset, examples.groups[rows], looseness, n_dim):
         better = score < best
         best[better], coefficients[:, better], lengths[better] = score[better], fitted[:, better], length
     values = np.empty((len(wanted), y.shape[1]))

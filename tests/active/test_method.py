@@ -41,9 +41,14 @@ def test_hard_shapes(name, most_calls):
     assert width < 0.1
 
 
-def test_walls_so_steep_that_the_first_networks_are_useless():
-    case = make_case("skewed-5", seed=101)
-    result = cosmobambi.sample(case, case.priors, seed=101, max_slow_calls=2500)
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [("skewed-5", 101), ("three-modes-5", 201)],
+    ids=["walls that leave the first networks useless", "a basin so small that its first probe is lost"],
+)
+def test_unlucky_draws(name, seed):
+    case = make_case(name, seed)
+    result = cosmobambi.sample(case, case.priors, seed=seed, max_slow_calls=3000)
     assert result.verified
     assert result.log_z == pytest.approx(case.log_z, abs=0.05)
 

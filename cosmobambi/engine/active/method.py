@@ -163,8 +163,8 @@ class _Search:
         """True calls that the networks miss get a region of their own, or else the nearest takes them in."""
         if not np.isfinite(posterior.log_z):
             raise UnlearnableError("the networks put no mass anywhere")
-        missed = self.campaign.known.t[posterior.missed(self.campaign.known)]
+        missed = self.campaign.known[posterior.missed(self.campaign.known)]
         if len(missed) and not self._probe(self.prospector.at(self.campaign.rng, missed)):
             self.limits.count_adoption()
-            self.atlas.adopt(self.campaign.rng, missed)
+            self.atlas.adopt(self.campaign.rng, missed.t)
         return not len(missed)

@@ -1,6 +1,7 @@
 """Following up calls that may lie on a mode that no region holds."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,17 +17,31 @@ from cosmobambi.engine.frame import Frame
 
 _PROBE_SIZE = 0.04  # of the distance to the nearest known mode
 _LINE_STEPS = np.array([0.2, 0.45])  # of the way to that mode
+_PROGRESS = 0.25  # of the way up to the highest peak
 _WORTH_A_LINE = 0.05  # of a significant surprise
 
 Probe = tuple[Region, list[Array]]
 """A new region, and the groups of points that are its first calls."""
 
 
+@dataclass(frozen=True)
+class _Site:
+    """Where a probe began."""
+
+    z: Array
+    room: float
+    """The distance to the nearest mode then known."""
+    ceiling: float
+    """A call nearby that is above this lnL, and still unexplained, deserves another probe."""
+
+    def covers(self, z: Array, log_l: float) -> bool:
+        return bool(np.linalg.norm(z - self.z) <= self.room / 2 and log_l <= self.ceiling)
+
+
 class Prospector:
     def __init__(self, space: Space, atlas: Atlas, prior_frame: Frame) -> None:
         self._space, self._atlas, self._frame = space, atlas, prior_frame
-        self._probes: list[tuple[Array, float]] = []
-        """Where each began, and how far that was from the nearest mode then known."""
+        self._sites: list[_Site] = []
         self._n_modes_at_lines = 0
 
     def at_surprises(self, rng: np.random.Generator, known: Known) -> list[Probe]:
@@ -40,7 +55,7 @@ class Prospector:
             # After the wider survey the calls are dense enough for their own summits to mean something.
             strays = np.flatnonzero(self._stray_summits(known))
             rows = np.concatenate([strays[np.argsort(-known.log_l[strays], kind="stable")], rows])
-        return self.at(rng, known.t[rows], self._n_allowed())
+        return self.at(rng, known[rows], self._n_allowed())
 
     def lines_to_test(self, known: Known) -> tuple[Known, Array]:
         """Calls that are high for their place, and points on the way from each to its mode.
@@ -62,28 +77,31 @@ class Prospector:
 
     def beyond_valleys(self, rng: np.random.Generator, starts: Known, on_the_way: Known) -> list[Probe]:
         """Probes at the starts that a valley parts from their mode, the deepest for its height first."""
-        peak = max(region.fit.lesson.scaling.peak for region in self._atlas.regions)
         lowest = on_the_way.log_l.reshape(len(starts), -1).min(axis=1)
-        depth = (starts.log_l - lowest - 1 - 3 * starts.blur) / (np.abs(peak - starts.log_l) + 1)
-        return self.at(rng, starts.t[np.argsort(-depth, kind="stable")[: int(np.sum(depth > 0))]], 1)
+        depth = (starts.log_l - lowest - 1 - 3 * starts.blur) / (np.abs(self._peak() - starts.log_l) + 1)
+        return self.at(rng, starts[np.argsort(-depth, kind="stable")[: int(np.sum(depth > 0))]], 1)
 
-    def at(self, rng: np.random.Generator, starts: Array, most: int = 4) -> list[Probe]:
-        """Probes at the first of these points that lie apart from one another and from failed probes."""
+    def at(self, rng: np.random.Generator, starts: Known, most: int = 4) -> list[Probe]:
+        """Probes at the first of these calls that lie apart from one another and from failed probes."""
         centres, taken = self._frame.whiten(self._centres()), self._failed()
         started: list[Probe] = []
-        for start, z in zip(starts, self._frame.whiten(starts), strict=True):
-            if len(started) < most and all(np.linalg.norm(z - other) > room / 2 for other, room in taken):
-                taken.append((z, float(np.linalg.norm(centres - z, axis=1).min())))
-                self._probes.append(taken[-1])
-                started.append(self._probe(rng, start))
+        for t, z, log_l in zip(starts.t, self._frame.whiten(starts.t), starts.log_l, strict=True):
+            if len(started) < most and not any(site.covers(z, log_l) for site in taken):
+                room = float(np.linalg.norm(centres - z, axis=1).min())
+                self._sites.append(_Site(z, room, log_l + _PROGRESS * abs(self._peak() - log_l)))
+                taken.append(_Site(z, room, np.inf))
+                started.append(self._probe(rng, t, room))
         return started
+
+    def _peak(self) -> float:
+        return max(region.fit.lesson.scaling.peak for region in self._atlas.regions)
 
     def _centres(self) -> Array:
         return np.array([region.frame.centre for region in self._atlas.regions])
 
-    def _failed(self) -> list[tuple[Array, float]]:
+    def _failed(self) -> list[_Site]:
         alive = {region.probe for region in self._atlas.regions}
-        return [probe for number, probe in enumerate(self._probes) if number not in alive]
+        return [site for number, site in enumerate(self._sites) if number not in alive]
 
     def _n_allowed(self) -> int:
         """Probes in one round. They end once several have found nothing; each mode found earns more."""
@@ -100,10 +118,10 @@ class Prospector:
         remoteness = np.min([region.frame.distance2(known.t) for region in self._atlas.regions], axis=0)
         return summits(self._frame.whiten(known.t), known.log_l) & (remoteness > 20 + 4 * known.t.shape[1])
 
-    def _probe(self, rng: np.random.Generator, start: Array) -> Probe:
+    def _probe(self, rng: np.random.Generator, start: Array, room: float) -> Probe:
         """Enough calls close around `start` to fix a quadratic, which then points to the top of its hill."""
-        frame = Frame(start, self._frame.root * _PROBE_SIZE * self._probes[-1][1] / np.sqrt(len(start)))
+        frame = Frame(start, self._frame.root * _PROBE_SIZE * room / np.sqrt(len(start)))
         cloud = cloud_in(rng, self._space, frame, start[None])
         points = np.unique(cloud[: math.ceil(1.2 * n_quadratic(self._space.n_slow_dim)) + 2], axis=0)
-        region = Region(cloud, frame, beta=1.0, probe=len(self._probes) - 1)
+        region = Region(cloud, frame, beta=1.0, probe=len(self._sites) - 1)
         return region, with_fast_variations(rng, self._space, frame, points)

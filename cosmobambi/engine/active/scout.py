@@ -78,4 +78,4 @@ class Scout:
         if n_modes == 1 and known.at_most.mean() < 0.1:
             return []
         scale = 0.25 if len(self._space.problem.fast) else 1
-        return self.survey(rng, int(scale * max(200 * self._space.n_slow_dim, 120 * n_modes)))
+        return self.survey(rng, int(scale * max(350 * self._space.n_slow_dim, 120 * n_modes)))

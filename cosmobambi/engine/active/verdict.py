@@ -16,7 +16,9 @@ from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.engine.result import Audit, Result
 
 _UNSEEN = 0.3
-"""About 1/n of the posterior lies where none of n audit calls fell. This is the lnL error allowed there."""
+"""The error in lnL allowed for where no audit call fell. At an edge of zero likelihood, all may be wrong."""
+_PATCHY = 0.4
+"""Set so that errors on problems with exact evidences are covered: their residuals have heavy tails."""
 
 _LEAST_EFFECTIVE = 2000
 _LARGEST_AUDIT = 5000
@@ -48,7 +50,12 @@ class Verdict:
             return budget | {"no audit": math.inf}
         # Of several audits the one that passes is the luckiest, so each retry widens its error.
         scatter = self.audit.error * math.sqrt(1 + math.log1p(self.n_retries))
-        return budget | {"audit": scatter, "unaudited share": _UNSEEN / self.audit.n}
+        return budget | {"audit": scatter, "unaudited share": self._unseen_error(self.audit)}
+
+    def _unseen_error(self, audit: Audit) -> float:
+        """What n calls can miss: about 1/n of the posterior, and patches where the networks are far worse."""
+        has_edge = any(expert.edge for expert in self.posterior.surrogate.experts)
+        return math.hypot((1 if has_edge else _UNSEEN) / audit.n, _PATCHY * min(audit.rms, 1) / audit.n**0.25)
 
     @property
     def error(self) -> float:
@@ -101,7 +108,9 @@ def audit_size(verdict: Verdict, atlas: Atlas, n_slow: int, log_z_tol: float) ->
     room = max(log_z_tol**2 - verdict.posterior.error**2 - verdict.allowed_error**2, log_z_tol**2 / 4)
     for_tolerance = max(4 * (1 + verdict.n_retries) * variance / room, 2 * _UNSEEN / log_z_tol)
     for_edge = 64 * any(region.expert.edge for region in atlas.regions)
-    return math.ceil(min(max(LEAST_CALLS + 3, 0.12 * n_slow, for_edge, for_tolerance), _LARGEST_AUDIT))
+    return math.ceil(
+        min(max(LEAST_CALLS + 3, min(0.12 * n_slow, 160), for_edge, for_tolerance), _LARGEST_AUDIT)
+    )
 
 
 def empty_result(evaluator: Evaluator, cause: str) -> Result:
