@@ -1,4 +1,4 @@
-"""Where the shipped inis and the data manifest are: inside the package in a wheel, beside it in a checkout."""
+"""Where the shipped inis and the data manifest are: in the package in a wheel, beside it in a checkout."""
 
 from pathlib import Path
 
