@@ -125,3 +125,16 @@ def test_failures_scattered_through_the_posterior_end_the_run():
     assert not result.verified
     assert result.n_failed > 0
     assert result.n_slow < 1000
+
+
+@pytest.mark.parametrize(
+    ("log_likelihood", "log_z"),
+    [
+        (lambda x: 0.0, 0.0),
+        (lambda x: max(peak(x), -20), -LOG_BOX),
+        (lambda x: np.logaddexp(peak(x - 2, 0.7), peak(x + 2, 0.7)), math.log(2) - LOG_BOX),
+    ],
+    ids=["constant", "floor", "two modes"],
+)
+def test_a_survey_with_fast_parameters_comes_to_its_end(log_likelihood, log_z):
+    assert_exact(cosmobambi.sample(log_likelihood, BOX, fast=["y"]), log_z)

@@ -55,7 +55,7 @@ def at_edge(edge: Edge, candidates: Array) -> Array:
 def with_fast_variations(rng: np.random.Generator, space: Space, frame: Frame, points: Array) -> list[Array]:
     """For each point, a group that starts with it and varies only the fast parameters, within the frame."""
     fast = space.problem.fast
-    if not len(fast):
+    if not len(fast) or not len(points):
         return list(points[:, None])
     n_variations = min(2 + 2 * len(fast), 16)
     precision = (frame.inverse.T @ frame.inverse)[np.ix_(fast, fast)]
