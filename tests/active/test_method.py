@@ -165,3 +165,10 @@ def test_a_larger_survey_finds_a_narrower_mode():
 def test_the_best_fit_respects_a_gaussian_prior():
     result = cosmobambi.sample(lambda x: peak(x - 1, 1.0), {"x": stats.norm(0, 1), "y": (-5, 5)})
     assert result.best_fit.x == pytest.approx([0.5, 1], abs=0.03)
+
+
+def test_start_from_a_run_whose_peak_is_far_outside_the_new_prior(tmp_path):
+    priors = dict.fromkeys("abcd", (-5, 5))
+    cosmobambi.sample(peak, priors, file_root=tmp_path / "first")
+    result = cosmobambi.sample(peak, priors | {"a": (6, 7)}, start_from=tmp_path / "first")
+    assert_exact(result, stats.norm(0, 0.3).logsf(6) - 3 * math.log(10))

@@ -75,7 +75,8 @@ class DropLoss:
         return min(guesses, key=lambda guess: self.misfit(output := guess(self.z), self.noise(output, 0)))
 
     def _quadratic(self, kappa: float) -> Network:
-        known = ~self.at_least & (kappa * self.drop < 20)
+        # A call outside the prior or on another mode can be so far above the peak that it overflows.
+        known = ~self.at_least & (kappa * self.drop < 20) & (kappa * self.drop > -300)
         z, drop, n_dim = self.z[known], self.drop[known], self.z.shape[1]
         rows, columns = np.triu_indices(n_dim)
         target = np.expm1(kappa * drop) / kappa if kappa else drop
