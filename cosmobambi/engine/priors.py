@@ -106,6 +106,10 @@ class Distribution(Prior):
     def __repr__(self) -> str:
         arguments = [f"{float(value)!r}" for value in self.frozen.args]
         arguments += [f"{key}={float(value)!r}" for key, value in sorted(self.frozen.kwds.items())]
+        if not _is_scipys_own(self.frozen) and self.low < self.high:
+            # A histogram or a user's class keeps its shape in neither its name nor its arguments.
+            quantiles = self.frozen.ppf([0.001, 0.07, 0.23, 0.41, 0.59, 0.77, 0.93, 0.999])
+            arguments.append("quantiles=" + " ".join(f"{value:.9g}" for value in quantiles))
         return f"{self.frozen.dist.name}({', '.join(arguments)})"
 
     @cached_property
@@ -190,8 +194,14 @@ def as_prior(given: Any) -> Prior:
 
 def _from_scipy(frozen: Any) -> Prior:
     general = Distribution(frozen)
+    if not _is_scipys_own(frozen):
+        return general
     if frozen.dist.name == "uniform":
         return Uniform(general.low, general.high)
     if frozen.dist.name == "norm":
         return Gaussian(float(frozen.mean()), float(frozen.std()))
     return general
+
+
+def _is_scipys_own(frozen: Any) -> bool:
+    return type(frozen.dist) is type(getattr(stats, frozen.dist.name, None))

@@ -99,3 +99,11 @@ def test_no_cut_costs_no_error_and_a_smaller_tolerance_keeps_the_points():
 def test_a_cut_that_leaves_next_to_nothing_is_refused(radius):
     with pytest.raises(InputError, match="Check the ranges"):
         measure_allowed(disc(radius), 1, 0.05)
+
+
+def test_a_stored_run_can_tell_one_histogram_from_another():
+    def identity(heights):
+        return repr(as_prior(stats.rv_histogram((heights, [0, 1, 2])).freeze()))
+
+    assert identity([1, 2]) == identity([1, 2]) != identity([2, 1])
+    assert repr(as_prior(stats.beta(2, 5))) == "beta(2.0, 5.0)"
