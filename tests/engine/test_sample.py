@@ -49,7 +49,7 @@ from tests.survival.jobs import is_right, is_same, stored_calls
         ({"file_root": "x" * 300}, "too long"),
         ({"file_root": "/dev/null/bell"}, "cannot write"),
     ],
-    ids=lambda each: f"{each!s:.40}",
+    ids=lambda each: " ".join(each) if isinstance(each, dict) else None,
 )
 def test_a_bad_argument_is_refused_before_any_call(arguments, cause):
     counted = Counted()
