@@ -42,6 +42,8 @@ def execute(arguments: argparse.Namespace) -> int:
 
 def _named(names: list[str]) -> list[Entry]:
     for name in names:
+        if name.lower() == "simulated_wmap":
+            raise InputError("simulated_wmap is simulated in each run, and has no data files")
         if name.lower() not in MANIFEST.datasets:
             raise InputError(unknown_name(name))
     return [MANIFEST.datasets[name] for name in dict.fromkeys(map(str.lower, names))]

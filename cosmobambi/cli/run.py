@@ -62,6 +62,8 @@ def _sorted_out(words: list[str]) -> tuple[str | None, list[str]]:
 def _refuse_misspelt_command(word: str) -> None:
     from cosmobambi.settings import did_you_mean
 
+    if word == "run":
+        raise InputError("a run needs no command: cosmobambi FILE.ini")
     if word in COMMANDS:
         raise InputError(f"the command comes first: cosmobambi {word} ...")
     if word.isalpha() and (advice := did_you_mean(word, COMMANDS)):

@@ -1,8 +1,9 @@
 """Warnings about settings that are allowed, but are rarely what the user means."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from itertools import combinations
 
+from cosmobambi.cosmology.cut import DEFAULT_LIMITS
 from cosmobambi.cosmology.physics import Physics
 from cosmobambi.cosmology.terms import Term
 from cosmobambi.engine.priors import Gaussian
@@ -10,9 +11,18 @@ from cosmobambi.engine.priors import Gaussian
 _MODERN_DATA = ("planck", "desi", "union3")
 
 
-def cautions(physics: Physics, terms: Sequence[Term]) -> tuple[str, ...]:
+def cautions(physics: Physics, terms: Sequence[Term], given_limits: Container[str]) -> tuple[str, ...]:
     checks = _counted_twice, _cut_windows, _lost_nuisance_priors, _massless_neutrinos
-    return tuple(warning for check in checks for warning in check(physics, terms))
+    found = [warning for check in checks for warning in check(physics, terms)]
+    return (*found, *(() if "H0" in given_limits else _narrowed_hubble_range(physics)))
+
+
+def _narrowed_hubble_range(physics: Physics) -> Iterator[str]:
+    (low, high), prior = DEFAULT_LIMITS["H0"], physics.space.priors.get("H0")
+    if physics.request is None or prior is None or isinstance(prior, Gaussian):
+        return
+    if prior.low < low or prior.high > high:
+        yield f"the default cut narrows the range of H0 to {low:g} to {high:g}; limits[H0] replaces that cut."
 
 
 def _counted_twice(physics: Physics, terms: Sequence[Term]) -> Iterator[str]:

@@ -67,7 +67,7 @@ def build_model(settings: Settings, notify: Callable[[str], None]) -> Model:
     return Model(
         problem=problem,
         description=description.describe(physics, terms, limits),
-        warnings=cautions(physics, terms),
+        warnings=cautions(physics, terms, settings.limits),
         space=space,
         terms=terms,
         scorer=scorer,

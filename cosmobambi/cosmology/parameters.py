@@ -103,7 +103,10 @@ def check_physics(declared: Mapping[str, ParameterSetting]) -> None:
         if name in COSMOLOGICAL:
             _check_range(name, setting)
         elif name in DERIVED:
-            raise setting.origin.error(f"{name} is derived from the other parameters, so it cannot be set")
+            raise setting.origin.error(
+                f"{name} is derived from the other parameters, so it cannot be set. "
+                "A measurement of it goes in a likelihood function of your own."
+            )
     for first, second in ALTERNATIVES:
         if first in declared and second in declared:
             place = declared[first].origin

@@ -125,7 +125,9 @@ def _plain_evidence(result: Result) -> str:
 def _prior(result: Result) -> str:
     if not result.allowed_fraction < 1:
         return ""
-    return f"normalised over the {100 * result.allowed_fraction:.3g}% of its volume that the cuts allow"
+    text = f"normalised over the {100 * result.allowed_fraction:.3g}% of its volume that the cuts allow"
+    cuts = [f"{name} {low:g} to {high:g}" for name, (low, high) in result.description.limits.items()]
+    return f"{text} ({', '.join(cuts)})" if cuts else text
 
 
 def _posterior(result: Result) -> str:
