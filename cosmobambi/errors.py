@@ -29,3 +29,11 @@ class StoppedError(CosmobambiError):
 
 class FailedCallError(Exception):
     """Raised by a likelihood whose theory failed here: it counts as zero likelihood, and is logged."""
+
+
+def check_format(source: object, found: object, known: int) -> None:
+    if found != known:
+        raise InputError(
+            f"{source} has format {found!r:.20}, and this cosmobambi reads format {known}: "
+            "install the release that wrote it, or a later one"
+        )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from cosmobambi.engine.progress import Notify
 from cosmobambi.errors import InputError
 from cosmobambi.settings import did_you_mean
 from cosmobambi.settings.schema import LikelihoodSetting, Settings
@@ -15,8 +16,6 @@ from cosmobambi.sibling import likelihoods
 from .archive import check_self_test, require_archive
 from .folder import DataFolder
 from .manifest import MANIFEST, Entry
-
-Notify = Callable[[str], None]
 
 
 @dataclass(frozen=True, kw_only=True)

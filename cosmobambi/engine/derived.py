@@ -63,7 +63,7 @@ def _usable(calls: Calls) -> Calls:
 
 
 def _slow_labels(problem: Problem, calls: Calls) -> Indices:
-    return np.unique(np.delete(calls.x, problem.fast, axis=1), axis=0, return_inverse=True)[1].ravel()
+    return np.unique(calls.x[:, problem.slow], axis=0, return_inverse=True)[1].ravel()
 
 
 def _standardised(inputs: Array, n_dim: int, chain_rows: Indices, weights: Array) -> Array:

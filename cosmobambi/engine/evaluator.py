@@ -85,12 +85,6 @@ class Evaluator:
             raise OutOfBudgetError(f"max_slow_calls = {self.options.max_slow_calls} was reached")
         return calls
 
-    def repeat(self, x: Array) -> float:
-        """lnL from a second call at this point."""
-        stored = self._seat.stored
-        exact = stored[(stored.x == x).all(axis=1) & ~stored.are(Kind.ROUGH)]
-        return float(exact.log_l[1]) if len(exact) > 1 else self.map(_call_again, [x])[0]
-
     def map(self, task: Task[T], payloads: Sequence[Any]) -> list[T]:
         return self.team.map(task, payloads)
 
@@ -108,14 +102,11 @@ class Evaluator:
             self.workspace.save_arrays("widths", {"widths": self._widths})
         return int(self._widths[round])
 
-    def take_leftovers(self) -> Calls:
-        """Stored calls that the replay passed by, because it left the old path. Given only once."""
-        if not self._has_missed:
-            return self.asked[:0]
-        leftovers = self._seat.stored[~self._claimed]
-        self._claimed[:] = True
-        self.asked += leftovers
-        return leftovers
+    def take_leftovers(self) -> None:
+        """Add to `asked` the stored calls that the replay passed by, because it left the old path."""
+        if self._has_missed:
+            self.asked += self._seat.stored[~self._claimed]
+            self._claimed[:] = True
 
     def _from_store(self, group: Array, rough: bool) -> list[Array]:
         """The group's rows if it is finished, or none."""
@@ -155,7 +146,3 @@ class Evaluator:
 
 def _call_group(seat: Seat, request: tuple[Array, bool]) -> list[Array]:
     return seat.call_group(*request)
-
-
-def _call_again(seat: Seat, x: Array) -> float:
-    return float(seat.make(x, rough=False)[len(x)])

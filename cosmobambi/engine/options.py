@@ -54,8 +54,6 @@ def checked(name: str, value: Any) -> Any:
         return None
     if rule["kind"] is Path and isinstance(value, str | Path):
         return Path(value)
-    if rule["kind"] is bool and isinstance(value, bool):
-        return value
     if rule["kind"] is str:
         if value not in rule["choices"]:
             raise InputError(f"{name} must be one of {', '.join(rule['choices'])}, not {value!r}")

@@ -69,6 +69,10 @@ class Problem:
         return np.flatnonzero([parameter.fast for parameter in self.parameters])
 
     @cached_property
+    def slow(self) -> Indices:
+        return np.flatnonzero([not parameter.fast for parameter in self.parameters])
+
+    @cached_property
     def limits(self) -> Array:
         """The rows of minima and maxima."""
         return np.array([[prior.low for prior in self.priors], [prior.high for prior in self.priors]])

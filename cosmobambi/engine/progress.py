@@ -17,3 +17,6 @@ class Progress:
 
 Reporter = Callable[[Progress | str], None]
 """Takes the state of the run, or a notice that deserves a line of its own."""
+
+Notify = Callable[[str], None]
+"""Takes only notices."""

@@ -11,7 +11,7 @@ from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.calls import Calls
 from cosmobambi.engine.options import Options
 from cosmobambi.engine.problem import Problem
-from cosmobambi.errors import InputError
+from cosmobambi.errors import check_format
 
 FORMAT = 1
 
@@ -53,11 +53,7 @@ class Record:
             version = stored.pop("format")
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             return None
-        if version != FORMAT:
-            raise InputError(
-                f"{source} has format {version!r:.20}, and this cosmobambi reads format {FORMAT}: "
-                "install the release that wrote it, or a later one"
-            )
+        check_format(source, version, FORMAT)
         if "crc32" in stored and stored.pop("crc32") != _checksum(stored):
             return None
         kinds = {"names": list, "derived": list, "fingerprint": str, "release": str}

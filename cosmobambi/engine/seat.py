@@ -52,7 +52,6 @@ class Seat:
         self._index = {call_key(self.stored.x[i], rough[i]): i for i in reversed(range(len(rough)))}
         self._child = ChildCaller(self.caller, seating.n_threads, seating.timeout)
         self._isolate = seating.isolate or seating.timeout is not None
-        self._slow_columns = np.setdiff1d(np.arange(problem.n_dim), problem.fast)
         self._last_slow = b""
         self._rows, self._seconds = array("d"), 0.0
         self._failures: list[str] = []
@@ -77,9 +76,6 @@ class Seat:
         stop.check()
         if (found := self.find(x, rough)) is not None:
             return self.stored.rows[found]
-        return self.make(x, rough)
-
-    def make(self, x: Array, rough: bool) -> Array:
         start = time.perf_counter()
         answer = self.answer(x, rough)
         return self.keep(x, rough, answer, time.perf_counter() - start)
@@ -94,7 +90,7 @@ class Seat:
         return rows
 
     def keep(self, x: Array, rough: bool, answer: Answer, seconds: float) -> Array:
-        slow_key = call_key(x[self._slow_columns], rough)
+        slow_key = call_key(x[self.problem.slow], rough)
         kind = Kind.SLOW if slow_key != self._last_slow or not len(self.problem.fast) else Kind.FAST
         kind |= (Kind.ROUGH if rough else 0) | (Kind.FAILED if answer.failure else 0)
         self._last_slow = b"" if answer.failure else slow_key

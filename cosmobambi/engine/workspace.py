@@ -6,7 +6,7 @@ import io
 import itertools
 import os
 import socket
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,14 +16,13 @@ import numpy as np
 
 from cosmobambi.engine.calls import Calls
 from cosmobambi.engine.files import explained_writing, remove_partials, write_atomically
+from cosmobambi.engine.progress import Notify
 from cosmobambi.engine.record import Record
 from cosmobambi.engine.store import call_files, check_belongs, read_calls, read_stored
 from cosmobambi.errors import InputError
 
 _RECORD, _LOCK = "run.json", "lock"
 _RECORD_ARRAY = "__record__"
-
-Notify = Callable[[str], None]
 
 
 def folder_of(root: Path) -> Path:

@@ -1,6 +1,6 @@
 """From a result to files and text, and back. Importing this loads neither matplotlib nor GetDist."""
 
-from cosmobambi.output.figures import draw_fits, draw_triangle, write_figures, write_outputs
+from cosmobambi.output.figures import draw_fits, draw_triangle, write_figures
 from cosmobambi.output.layout import check_writable, output_files
 from cosmobambi.output.storage import read_result, retire_result, write_chains
 from cosmobambi.output.summary import summary_text
@@ -15,5 +15,4 @@ __all__ = [
     "summary_text",
     "write_chains",
     "write_figures",
-    "write_outputs",
 ]

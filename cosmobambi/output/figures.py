@@ -8,7 +8,6 @@ from cosmobambi.engine.result import Audit, Result
 from cosmobambi.errors import InputError
 from cosmobambi.output.layout import File, write
 from cosmobambi.output.marginals import can_be_plotted, leading_names
-from cosmobambi.output.storage import write_chains
 from cosmobambi.sibling import likelihoods
 
 MOST_PLOTTED = 24
@@ -17,33 +16,16 @@ MOST_PLOTTED = 24
 _logger = logging.getLogger("cosmobambi")
 
 
-def write_outputs(
-    result: Result, root: Path, *, settings_text: str = "", panels: Sequence[likelihoods.Panel] = ()
-) -> list[Path]:
-    numbers = write_chains(result, root, settings_text=settings_text)
-    return numbers + write_figures(result, root, settings_text=settings_text, panels=panels)
-
-
 def write_figures(
-    result: Result,
-    root: Path,
-    *,
-    settings_text: str = "",
-    panels: Sequence[likelihoods.Panel] = (),
-    triangle: bytes | None = None,
-    fits: Sequence[bytes] | None = None,
+    result: Result, root: Path, *, settings_text: str, triangle: bytes, fits: Sequence[bytes]
 ) -> list[Path]:
     """Call it after `write_chains`, which removes the figures that it finds.
 
-    `triangle` and `fits` take what `draw_triangle` and `draw_fits` gave in other processes.
+    `triangle` and `fits` take what `draw_triangle` and `draw_fits` gave, perhaps on other ranks.
     """
     from cosmobambi.output.report import Images, report_html
 
-    images = Images(
-        triangle=draw_triangle(result) if triangle is None else triangle,
-        fits=draw_fits(panels) if fits is None else fits,
-        audit=_draw_audit(result.audit),
-    )
+    images = Images(triangle=triangle, fits=fits, audit=_draw_audit(result.audit))
     contents = {
         File.TRIANGLE: images.triangle,
         File.REPORT: _attempt("the report", lambda: report_html(result, root.name, settings_text, images)),

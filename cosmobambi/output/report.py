@@ -97,7 +97,9 @@ def _posterior(result: Result, triangle: bytes) -> str:
 def _best_fit(result: Result, fits: Sequence[bytes]) -> str:
     if result.best_fit is None:
         return ""
-    body = _text("p", f"The highest likelihood that a true call gave: lnL = {result.best_fit.log_l:z.2f}.")
+    body = _text(
+        "p", f"The true call with the highest likelihood times prior: lnL = {result.best_fit.log_l:z.2f}."
+    )
     body += _table(tables.chi_squared_table(result))
     if not fits:
         return body

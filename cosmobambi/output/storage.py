@@ -10,7 +10,7 @@ import numpy as np
 from cosmobambi.engine.arrays import Array
 from cosmobambi.engine.files import explained_writing
 from cosmobambi.engine.result import DeadPoints, Result
-from cosmobambi.errors import InputError
+from cosmobambi.errors import InputError, check_format
 from cosmobambi.output import chains
 from cosmobambi.output.layout import File, is_file, output_files, remove, root_of, write
 from cosmobambi.output.record import FORMAT, from_record, to_record
@@ -83,11 +83,7 @@ def _read_record(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is garbled: {error}. {_REMEDY}") from None
     if not isinstance(record, dict) or "format" not in record:
         raise InputError(f"{path} is not a result of cosmobambi: it states no format")
-    if record["format"] != FORMAT:
-        raise InputError(
-            f"{path} has format {record['format']!r}, and this cosmobambi reads format {FORMAT}: "
-            "install the release that wrote it, or a later one"
-        )
+    check_format(path, record["format"], FORMAT)
     return record
 
 

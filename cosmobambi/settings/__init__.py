@@ -2,7 +2,6 @@
 
 from cosmobambi.settings.assemble import read_settings
 from cosmobambi.settings.resolved import resolved_text
-from cosmobambi.settings.schema import Settings
 from cosmobambi.settings.spelling import canonical_name, did_you_mean
 
-__all__ = ["Settings", "canonical_name", "did_you_mean", "read_settings", "resolved_text"]
+__all__ = ["canonical_name", "did_you_mean", "read_settings", "resolved_text"]

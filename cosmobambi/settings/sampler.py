@@ -38,7 +38,7 @@ def _value(key: str, text: str) -> Any:
     kind = option.metadata["kind"]
     if kind is str:
         return _choice(syntax.word(text).lower(), option.metadata["choices"])
-    parse = {Path: _root, bool: syntax.switch}.get(kind, syntax.number)
+    parse = _root if kind is Path else syntax.number
     return checked(option.name, parse(text))
 
 

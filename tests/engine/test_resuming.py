@@ -226,14 +226,14 @@ def test_spoiled_files_are_named_and_only_what_is_lost_is_made_again(unbroken, c
     assert all(path.name in caplog.text for path in spoiled)
 
 
-def test_a_replay_gets_a_noisy_likelihoods_values_in_their_order():
+def test_of_two_noisy_calls_at_one_point_a_replay_gets_the_first():
     rng, x = np.random.default_rng(0), np.zeros(2)
 
     def twice(evaluator):
-        return evaluator.evaluate([x[None]]).log_l[0], evaluator.repeat(x), evaluator.n_true
+        return evaluator.evaluate([x[None]] * 2).log_l.tolist()
 
     first, again = (lead(twice, lambda _: rng.normal(), file_root="noisy") for _ in range(2))
-    assert first == again and first[0] != first[1]
+    assert again[0] == first[0] != first[1]
 
 
 @pytest.mark.parametrize("method", ["active", "followup"])

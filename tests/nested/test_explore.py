@@ -58,8 +58,9 @@ def test_any_seed_repeats():
 
 @pytest.mark.parametrize("max_calls", [0, 100, 1500])
 def test_a_budget_ends_the_run_with_its_points(max_calls):
-    found = run(gaussian, max_calls=max_calls)
-    assert (found.n_calls, found.finished) == (max_calls, False)
+    asked = []
+    found = run(lambda u: asked.append(u) or gaussian(u), max_calls=max_calls)
+    assert (len(asked), found.finished) == (max_calls, False)
     assert max_calls / 3 <= len(found.u) <= max_calls
     assert found.log_l == pytest.approx([gaussian(u) for u in found.u])
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from matplotlib.image import imread
 
 from cosmobambi.engine.result import Description
-from cosmobambi.output import draw_fits, draw_triangle, read_result, write_figures, write_outputs
+from cosmobambi.output import draw_fits, draw_triangle, read_result, write_chains, write_figures
 from cosmobambi.output.labels import as_latex_text
 from cosmobambi.output.plots import densities, posterior, style
 from likelihoods import Panel
@@ -34,6 +34,12 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data
+
+
+def write_outputs(result, root, settings_text="", panels=()):
+    files = write_chains(result, root, settings_text=settings_text)
+    images = {"triangle": draw_triangle(result), "fits": draw_fits(panels)}
+    return files + write_figures(result, root, settings_text=settings_text, **images)
 
 
 def triangle_figure(results, names):
@@ -61,7 +67,7 @@ def test_users_text_stays_text_in_the_report_and_the_plots(tmp_path, caplog):
     about = Description(model=odd, data={odd: odd}, caveats=(odd,), citations=(odd,), labels={"y": "a_b_c"})
     result = gaussian([odd, "y"], description=about, doubts=(odd,), warnings=(odd,), error_budget={odd: 0.03})
     panel = dataclasses.replace(PANEL, title=odd, x_label=odd, y_label="$")
-    page = Page(write_figures(result, tmp_path / "<i>", settings_text=odd, panels=[panel])[-1])
+    page = Page(write_outputs(result, tmp_path / "<i>", settings_text=odd, panels=[panel])[-1])
     assert page.tags.isdisjoint({"script", "i"})
     assert page.text.count(odd) == 11
     assert len(page.sources) == 2
@@ -137,7 +143,9 @@ def test_drawing_neither_follows_nor_changes_the_users_settings(monkeypatch):
 def test_the_parts_can_be_drawn_elsewhere(tmp_path):
     jobs = pickle.loads(pickle.dumps([(draw_triangle, gaussian("x")), (draw_fits, [PANEL])]))
     triangle, fits = (job(argument) for job, argument in jobs)
-    image, report = write_figures(gaussian(), tmp_path / "run", triangle=triangle, fits=fits)
+    image, report = write_figures(
+        gaussian(), tmp_path / "run", settings_text="", triangle=triangle, fits=fits
+    )
     assert image.read_bytes() == triangle
     assert len(Page(report).sources) == 2
 

@@ -41,7 +41,7 @@ class Campaign:
         self._evaluator.take_leftovers()
         asked = self._evaluator.asked
         self._n_asked = len(asked)
-        self.n_slow = len(np.unique(np.delete(asked.x, self.space.problem.fast, axis=1), axis=0))
+        self.n_slow = len(np.unique(asked.x[:, self.space.problem.slow], axis=0))
         self.calls = self.inherited + asked
         self.floor = Floor.under(self.calls.log_l)
         permitted = np.concatenate([self._inherited_permitted, np.ones(len(asked), dtype=bool)])

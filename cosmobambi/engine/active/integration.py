@@ -1,6 +1,6 @@
 """The surrogate's evidence by importance sampling, which is far more precise than nested sampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -70,14 +70,7 @@ class Draws:
         chance = np.minimum(importance / level, 1)
         rows = np.flatnonzero(rng.random(len(chance)) < chance)
         kept = self[rows]
-        return Draws(
-            kept.t,
-            kept.log_volume - np.log(chance[rows]),
-            kept.log_l,
-            kept.log_l_soft,
-            kept.log_prior,
-            kept.label,
-        )
+        return replace(kept, log_volume=kept.log_volume - np.log(chance[rows]))
 
 
 @dataclass(frozen=True)

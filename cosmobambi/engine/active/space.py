@@ -22,7 +22,7 @@ class Space:
 
     @property
     def n_slow_dim(self) -> int:
-        return self.problem.n_dim - len(self.problem.fast)
+        return len(self.problem.slow)
 
     @property
     def rough_blur(self) -> float:

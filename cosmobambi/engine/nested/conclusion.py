@@ -35,7 +35,7 @@ class Conclusion:
 
 
 def conclude(problem: Problem, allowed: AllowedPrior, job: Job, trail: Trail) -> Conclusion:
-    run = exploration(trail.points, job, n_calls=0, finished=not trail.out_of_calls)
+    run = exploration(trail.points, job, finished=not trail.out_of_calls)
     kept = run.weights > _LEAST_WEIGHT
     chain, weights = trail.accepted.at(run.u[kept]), run.weights[kept]
     plain = Result(

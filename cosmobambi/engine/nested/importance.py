@@ -4,7 +4,7 @@ Iteration i makes n_i draws in ellipsoids of volume V_i, which cover the contour
 that beat their level have the density p(L) = Σ n_i / V_i over the levels below L, and Z = Σ L / p.
 
 MultiNest's own sum also takes the draws that fell short, and must follow which ellipsoids hold them. It loses
-track when ellipsoids are re-made: its lnZ was 0.4 too high on the eggbox, and rose by 0.2 at each resume.
+track when ellipsoids are re-made: its lnZ is 0.4 too high on the eggbox, and rises by 0.2 at each resume.
 """
 
 import math

@@ -56,7 +56,6 @@ class Outcome:
 
     points: Array | None
     """On rank 0, a row for each dead or live point: the cube, the level it was drawn above, and lnL."""
-    n_calls: int
     out_of_calls: bool
 
 
@@ -79,10 +78,10 @@ def explore(
     job = Job(n_dim=n_dim, nlive=nlive, efr=efr, seed=scattered(seed))
     outcome = nest(counted, job)
     assert outcome.points is not None
-    return exploration(outcome.points, job, n_calls=outcome.n_calls, finished=not outcome.out_of_calls)
+    return exploration(outcome.points, job, finished=not outcome.out_of_calls)
 
 
-def exploration(points: Array, job: Job, *, n_calls: int, finished: bool) -> Exploration:
+def exploration(points: Array, job: Job, *, finished: bool) -> Exploration:
     points = points[np.argsort(points[:, -1], kind="stable")]
     levels = points[:, -1]
     births = birth_levels(levels, points[:, -2], job.nlive)
@@ -95,7 +94,6 @@ def exploration(points: Array, job: Job, *, n_calls: int, finished: bool) -> Exp
         weights=weights,
         log_z=log_z,
         log_z_err=log_z_err,
-        n_calls=n_calls,
         finished=finished,
     )
 
@@ -118,7 +116,7 @@ def nest(log_likelihood: CubeLikelihood, job: Job) -> Outcome:
             )  # fmt: skip
     if callbacks.failure is not None:
         raise callbacks.failure
-    return Outcome(callbacks.points, callbacks.n_calls, callbacks.draining)
+    return Outcome(callbacks.points, callbacks.draining)
 
 
 class _Callbacks:
@@ -128,7 +126,6 @@ class _Callbacks:
         self.function, self.n_dim, self.width, self.muffle = function, n_dim, width, muffle
         self.failure: BaseException | None = None
         self.points: Array | None = None
-        self.n_calls = 0
         self.draining = False
 
     def log_likelihood(self, cube: Any, _n_dim: int, _n_params: int, level: float) -> float:
@@ -148,7 +145,6 @@ class _Callbacks:
             return _ABORT
         finally:
             self.muffle.put_on()
-        self.n_calls += 1
         if log_l > FLOOR:
             return log_l
         return _OUTSIDE if math.isnan(log_l) else _floor(cube[: self.width])

@@ -22,7 +22,6 @@ class Exploration:
     log_z: float
     """Plain nested sampling's, with the prior normalised over the points that were not NaN."""
     log_z_err: float
-    n_calls: int
     finished: bool
 
 
