@@ -32,10 +32,12 @@ class Scout:
         self.frame = Frame.of(self._points)
         self._n_surveyed = 0
         self._usual_size = n_survey or _default_size(space)
+        self._foothold_size = min(n_quadratic(space.n_slow_dim) + 4, self._usual_size // 2)
 
     def first_survey_size(self, inherited: Calls) -> int:
-        """Less the share of the prior that an earlier run's calls span."""
-        if inherited.are(Kind.SLOW).sum() < self._usual_size:
+        """Less the share of the prior that an earlier run's calls span, unless hardly any lie in it."""
+        slow = inherited.x[inherited.are(Kind.SLOW)]
+        if len(slow) < self._usual_size or self._space.problem.permits(slow).sum() < self._foothold_size:
             return self._usual_size
         t = self._space.working(inherited.x)
         spanned = ((self._points >= t.min(axis=0)) & (self._points <= t.max(axis=0))).all(axis=1)
@@ -54,7 +56,7 @@ class Scout:
         if is_flat:
             limit = len(self._points) if not len(found) else 10 * self._usual_size
             return self.survey(rng, min(2 * self._n_surveyed + 8, limit))
-        if len(found) >= min(n_quadratic(self._space.n_slow_dim) + 4, self._usual_size // 2):
+        if len(found) >= self._foothold_size:
             return []
         if len(known) > 10 * len(self._points):
             return []
