@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from cosmobambi.engine.arrays import Array, Indices
+from cosmobambi.engine.arrays import Array, Indices, Mask
 from cosmobambi.engine.calls import Calls, Kind
 from cosmobambi.engine.frame import Frame
 from cosmobambi.engine.problem import Problem, to_working
@@ -38,7 +38,8 @@ def learn_derived(
     """
     if not problem.derived:
         return LearnedDerived(np.empty((len(x), 0)), {}, ())
-    training, audited = _usable(training), _usable(audited)
+    undefined = ~np.isfinite(audited.derived[np.isfinite(audited.log_l)]).all(axis=0)
+    training, audited = _usable(training, undefined), _usable(audited, undefined)
     rows = np.concatenate([x, audited.x, training.x])
     t, n_wanted = to_working(problem.axes, rows), len(x) + len(audited)
     cheap = dict(problem.cheap_derived(rows)) if problem.cheap_derived else {}
@@ -55,10 +56,14 @@ def learn_derived(
         values[labels == label] = regress(taught, wanted, problem.n_dim)
     for name in cheap.keys() & problem.derived:
         values[:, problem.derived.index(name)] = cheap[name][:n_wanted]
-    return _checked(problem.derived, values[: len(x)], weights, values[len(x) :] - audited.derived)
+    learned = _checked(problem.derived, values[: len(x)], weights, values[len(x) :] - audited.derived)
+    return _left_out(learned, problem.derived, undefined)
 
 
-def _usable(calls: Calls) -> Calls:
+def _usable(calls: Calls, undefined: Mask) -> Calls:
+    """The undefined columns are zeroed, so that they cost the others no calls."""
+    calls = calls[np.arange(len(calls))]
+    calls.derived[:, undefined] = 0
     return calls[np.isfinite(calls.log_l) & np.isfinite(calls.derived).all(axis=1)]
 
 
@@ -86,3 +91,16 @@ def _checked(names: Sequence[str], values: Array, weights: Array, residuals: Arr
         if not error <= _POOR * width + 1e-4 * abs(mean) + 1e-12
     )
     return LearnedDerived(values, dict(zip(names, errors.tolist(), strict=True)), warnings)
+
+
+def _left_out(learned: LearnedDerived, names: Sequence[str], undefined: Mask) -> LearnedDerived:
+    """Regression would make up numbers where the likelihood gives none."""
+    lost = [name for name, is_lost in zip(names, undefined, strict=True) if is_lost]
+    return LearnedDerived(
+        np.where(undefined, np.nan, learned.values),
+        {name: error for name, error in learned.errors.items() if name not in lost},
+        (
+            *learned.warnings,
+            *(f"{name} is not learned: it is not finite all over the posterior" for name in lost),
+        ),
+    )

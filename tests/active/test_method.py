@@ -172,3 +172,22 @@ def test_start_from_a_run_whose_peak_is_far_outside_the_new_prior(tmp_path):
     cosmobambi.sample(peak, priors, file_root=tmp_path / "first")
     result = cosmobambi.sample(peak, priors | {"a": (6, 7)}, start_from=tmp_path / "first")
     assert_exact(result, stats.norm(0, 0.3).logsf(6) - 3 * math.log(10))
+
+
+def test_start_from_surveys_a_prior_that_the_earlier_calls_only_surround(tmp_path):
+    def peaks(x):
+        return np.logaddexp.reduce([peak(x - 1, 0.5), peak(x + 3, 0.25), peak(x - 700, 10.0) + 1000])
+
+    cosmobambi.sample(peaks, dict.fromkeys("abcd", (-1000, 1000)), file_root=tmp_path / "wide")
+    result = cosmobambi.sample(peaks, dict.fromkeys("abcd", (-5, 5)), start_from=tmp_path / "wide", seed=2)
+    assert_exact(result, math.log(2) - 2 * LOG_BOX)
+
+
+def test_a_derived_value_is_not_made_up_where_it_is_undefined():
+    def with_root(x):
+        return peak(x), x[0] + 1, math.sqrt(x[0]) if x[0] > 0 else math.nan
+
+    result = cosmobambi.sample(with_root, BOX, derived=["shifted", "root"])
+    assert result.derived[:, 0] == pytest.approx(result.samples[:, 0] + 1, abs=1e-3)
+    assert np.isnan(result.derived[:, 1]).all()
+    assert [warning.split(":")[0] for warning in result.warnings] == ["root is not learned"]
