@@ -13,6 +13,7 @@ from cosmobambi.errors import InputError
 
 _BLOCK = 2**13
 _KEPT = 2**12
+_MOST_TRIED = 2**26  # enough for the usual error at the least fraction
 _LEAST_FRACTION = 5e-4
 _RELATIVE_ERROR = 0.007
 
@@ -30,7 +31,7 @@ def measure_allowed(problem: Problem, seed: int, log_z_tol: float) -> AllowedPri
     sequence = qmc.Sobol(problem.n_dim, seed=np.random.default_rng([seed, 0]))
     wanted = min(_RELATIVE_ERROR, log_z_tol / 3)
     kept, n_allowed, n_tried = np.empty((0, problem.n_dim)), 0, 0
-    while len(kept) < _KEPT or _log_error(n_allowed, n_tried) > wanted:
+    while len(kept) < _KEPT or (_log_error(n_allowed, n_tried) > wanted and n_tried < _MOST_TRIED):
         stop.check()
         # Half a step keeps the points off 0, where an unbounded prior has no quantile.
         x = problem.quantiles(sequence.random(_BLOCK) + 2.0**-31)

@@ -123,7 +123,7 @@ def _audit(result: Result, image: bytes) -> str:
     errors = [[name, rounded(error, error)] for name, error in result.derived_errors.items()]
     plot = _image(image, "svg+xml", "True against predicted lnL")
     table = _table(Table(["Learned value", "audited rms error"], errors))
-    caption = _caption(f"Shaded: ±{RMS_LIMIT}, the limit on the rms over the posterior.")
+    caption = _caption(f"Shaded: ±{RMS_LIMIT}, the active method's limit on the rms over the posterior.")
     return f'{_text("p", text)}<div class="grid"><div>{plot}{caption}</div>{table}</div>'
 
 

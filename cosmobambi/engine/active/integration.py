@@ -103,7 +103,7 @@ def integrate(seat: Seat, request: Request) -> Piece:
         log_sum_of_squares = np.logaddexp(log_sum_of_squares, logsumexp(2 * block.log_weights))
         blocks.append(block)
         if not np.isfinite(log_sum):
-            return Piece(block, -np.inf, 0.0)
+            return Piece(block[np.arange(0)], -np.inf, 0.0)
         if len(blocks) > 5 and len(block.t):
             blocks[-1] = block.thinned(rng, _BLOCK // 10, block.log_volume + block.log_wide)
         if (n_effective := np.exp(2 * log_sum - log_sum_of_squares)) >= request.n_effective:

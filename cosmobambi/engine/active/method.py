@@ -37,11 +37,16 @@ def run(evaluator: Evaluator, options: Options) -> Result:
     except UnverifiableError as error:
         return search.give_up(str(error))
     except UnlearnableError as error:
-        evaluator.notify(f"{error}: the paper's method takes over with the calls made, and is far slower")
-        result = paper.run(evaluator, options)
-        return replace(
-            result, method="paper", warnings=(*result.warnings, f"{error}: method = paper took over")
-        )
+        return _handed_over(evaluator, options, str(error))
+
+
+def _handed_over(evaluator: Evaluator, options: Options, cause: str) -> Result:
+    evaluator.notify(f"{cause}: the paper's method takes over with the calls made, and is far slower")
+    result = paper.run(evaluator, options)
+    doubts = result.doubts
+    if not doubts and result.log_z_err > options.log_z_tol:
+        doubts = (f"the error of lnZ is {result.log_z_err:.3f}, above log_z_tol; a larger nlive lowers it",)
+    return replace(result, doubts=doubts, warnings=(*result.warnings, f"{cause}: method = paper took over"))
 
 
 class _Search:
