@@ -1,6 +1,7 @@
 """The regions together: their cells, their clouds, their shares of the evidence, and which need calls."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import softmax
@@ -8,7 +9,7 @@ from scipy.special import softmax
 from cosmobambi.engine.active import acquisition
 from cosmobambi.engine.active.floor import Floor
 from cosmobambi.engine.active.lesson import Lesson
-from cosmobambi.engine.active.modes import parted, redundant
+from cosmobambi.engine.active.modes import leans_on_border, parted, redundant
 from cosmobambi.engine.active.particles import LogDensity, move
 from cosmobambi.engine.active.refit import refit
 from cosmobambi.engine.active.region import Region, cloud_power
@@ -16,7 +17,7 @@ from cosmobambi.engine.active.space import Known, Space
 from cosmobambi.engine.active.surrogate import Cells, Surrogate
 from cosmobambi.engine.active.targets import gaussian_depth, widening
 from cosmobambi.engine.active.trial import next_beta, put_to_trial
-from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.arrays import Array, Mask
 from cosmobambi.engine.evaluator import Evaluator
 from cosmobambi.engine.frame import Frame
 
@@ -48,9 +49,9 @@ class Atlas:
         self.regions = [
             part for each in self.regions for part in (self._parts(rng, each) if each in changed else [each])
         ]
-        while any(region.stale for region in self.regions):
-            self._update(rng, known)
+        self._update_stale(rng, known)
         self._put_to_sleep()
+        self._drop_slopes(rng, known)
 
     def mark_stale(self) -> None:
         for region in self.regions:
@@ -159,4 +160,28 @@ class Atlas:
         for region, log_mass in zip(self.regions, log_masses, strict=True):
             unseen_height = (region.depth + 3 * region.trial.error) / region.beta
             at_best = log_mass + unseen_height - region.n_dim / 2 * np.log(region.beta)
-            region.asleep = bool(not region.trial.climbed and at_best < max(log_masses) - _NEGLIGIBLE)
+            is_climbing = region.trial.climbed or region.expected_rms == np.inf
+            region.asleep = bool(not is_climbing and at_best < max(log_masses) - _NEGLIGIBLE)
+
+    def _drop_slopes(self, rng: np.random.Generator, known: Known) -> None:
+        """A low region that has climbed to its border is no mode, and hides the tail of the real one."""
+        cells, peaks = self.cells, [region.fit.lesson.scaling.peak for region in self.regions]
+        slopes = [
+            region
+            for i, region in enumerate(self.regions)
+            if (region.asleep or (region.trial.beta == 1 and region.trial.error < 1))
+            and peaks[i] < max(peaks) - 1
+            and leans_on_border(rng, self._space, region, partial(_owns, cells, i))
+        ]
+        if slopes:
+            self._absorb(rng, slopes)
+            self.mark_stale()
+            self._update_stale(rng, known)
+
+    def _update_stale(self, rng: np.random.Generator, known: Known) -> None:
+        while any(region.stale for region in self.regions):
+            self._update(rng, known)
+
+
+def _owns(cells: Cells, index: int, t: Array) -> Mask:
+    return cells.owners(t) == index

@@ -1,5 +1,6 @@
 """When one region becomes several, and when a region turns out to be the slope of another."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from cosmobambi.engine.active.peaks import label_peaks, lowest_between
 from cosmobambi.engine.active.region import Region, Trial, cloud_size
 from cosmobambi.engine.active.space import Space
 from cosmobambi.engine.active.surrogate import Surrogate
-from cosmobambi.engine.arrays import Array
+from cosmobambi.engine.arrays import Array, Mask
 from cosmobambi.engine.frame import Frame
 
 _PARTING_VALLEY = 1.5  # tempered, and more with each dimension, where sparse calls leave false valleys
@@ -82,6 +83,19 @@ def redundant(surrogate: Surrogate, regions: list[Region], changed: list[Region]
             if region.beta * (height - lowest.max()) < _JOINING_VALLEY:
                 found.append(region)
     return found
+
+
+def leans_on_border(
+    rng: np.random.Generator, space: Space, region: Region, owns: Callable[[Array], Mask]
+) -> bool:
+    """Whether its own networks rise on beyond its cell, as on the curved arm of another mode."""
+    heights = region.expert.predict(region.cloud).log_l
+    steps = rng.normal(size=region.cloud.shape) @ Frame.of(region.cloud).root.T
+    around = region.cloud[heights.argmax()] + steps * rng.random((len(steps), 1))
+    beyond = around[~owns(around) & space.permits(around)]
+    return bool(len(beyond)) and bool(
+        region.beta * (region.expert.predict(beyond).log_l.max() - heights.max()) > 1
+    )
 
 
 def _sharp(surrogate: Surrogate, t: Array) -> Array:

@@ -9,13 +9,15 @@ from cosmobambi.engine.active.particles import LogDensity
 from cosmobambi.engine.arrays import Array, Indices
 from cosmobambi.engine.frame import Frame
 
+_GOLDEN = (5**0.5 - 1) / 2
 _NEIGHBOURS = 6
 _HIGHER_NEIGHBOURS = 3
 
 
-def lowest_between(height: LogDensity, a: Array, b: Array, n_steps: int = 3) -> Array:
+def lowest_between(height: LogDensity, a: Array, b: Array, n_steps: int = 4) -> Array:
     """The lowest height on the straight line from each row of a to that of b."""
-    steps = np.arange(1, n_steps + 1)[:, None, None] / (n_steps + 1)
+    # Uneven, or on a periodic surface every step could land on a peak.
+    steps = (np.arange(1, n_steps + 1) * _GOLDEN % 1)[:, None, None]
     return height((a + steps * (b - a)).reshape(-1, a.shape[1])).reshape(n_steps, -1).min(axis=0)
 
 
