@@ -29,7 +29,10 @@ class Explored:
 
 def explore_surrogate(evaluator: Evaluator, rng: np.random.Generator, surrogate: Surrogate) -> Explored:
     """Nested runs merge exactly by their birth levels, so two small ones can go side by side."""
-    runs = evaluator.map(_explore, [(surrogate, int(seed)) for seed in rng.integers(2**31, size=_N_RUNS)])
+    # Draws that miss the allowed prior count as calls, and a severe cut makes many of them.
+    most_calls = _MOST_CALLS + round(10 * _NLIVE / evaluator.allowed.fraction)
+    seeds = rng.integers(2**31, size=_N_RUNS).tolist()
+    runs = evaluator.map(_explore, [(surrogate, seed, most_calls) for seed in seeds])
     dead, merged = [run.dead_points for run in runs if run.dead_points], None
     if dead:
         x, log_l, birth = (
@@ -40,8 +43,8 @@ def explore_surrogate(evaluator: Evaluator, rng: np.random.Generator, surrogate:
     return Explored(np.vstack([run.t for run in runs]), merged, sum(run.n_calls for run in runs))
 
 
-def _explore(seat: Seat, request: tuple[Surrogate, int]) -> Explored:
-    (surrogate, seed), problem, space = request, seat.problem, Space(seat.problem)
+def _explore(seat: Seat, request: tuple[Surrogate, int, int]) -> Explored:
+    (surrogate, seed, most_calls), problem, space = request, seat.problem, Space(seat.problem)
     n_answered = 0
 
     def log_l(u: Array) -> float:
@@ -55,7 +58,7 @@ def _explore(seat: Seat, request: tuple[Surrogate, int]) -> Explored:
         wary = prediction._replace(log_l=prediction.log_l - np.maximum(prediction.spread - 1, 0))
         return float(surrogate.final(wary)[0]) + log_ratio
 
-    run = explore(log_l, problem.n_dim, nlive=_NLIVE, efr=_EFFICIENCY, seed=seed, max_calls=_MOST_CALLS)
+    run = explore(log_l, problem.n_dim, nlive=_NLIVE, efr=_EFFICIENCY, seed=seed, max_calls=most_calls)
     if not run.finished or not np.isfinite(run.log_z):
         return Explored(np.empty((0, problem.n_dim)), None, n_answered)
     t = np.array([space.from_cube(u)[0] for u in run.u])
