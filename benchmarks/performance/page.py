@@ -67,6 +67,7 @@ def analyses() -> str:
         return [str(len(result.names)), evidence(result), str(result.n_slow), f"{result.audit.rms:.3f}"]
 
     rows = [row(f"`{name}`", finished(name), cells) for name in stages.ANALYSES]
+    rows.append(row("`lcdm_cmb`, from CosmoMC's default ranges", finished("lcdm_cmb_wide"), cells))
     return table("Ini | Parameters | lnZ | Slow calls | Audit's rms", rows)
 
 

@@ -36,6 +36,10 @@ ANALYSES = (
     *("lcdm_cmb", "lcdm_all", "olcdm_cmb", "olcdm_all", "offline"),
     *("planck_lcdm", "modern_lcdm", "modern_w0wa", "desi_union3_w0wa"),
 )
+COSMOMC_RANGES = (
+    *("param[ombh2]=0.005 0.1", "param[omch2]=0.01 0.99", "param[theta]=0.5 10"),
+    *("param[tau]=0.01 0.8", "param[ns]=0.5 1.5"),
+)
 FAST = ("ns", "logA", "asz")
 
 
@@ -167,6 +171,7 @@ def _timed(ranks: int) -> dict[str, Any]:
 def analyses() -> None:
     for name in ANALYSES:
         _launch(2, name, CHAINS / name)
+    _launch(2, "lcdm_cmb", CHAINS / "lcdm_cmb_wide", *COSMOMC_RANGES)
     _launch(2, "desi_union3_w0wa", CHAINS / "desi_union3_w0wa_multinest", "method=multinest")
 
 
