@@ -85,8 +85,13 @@ def test_our_interrupt_handler_is_kept():
         os.kill(os.getpid(), signal.SIGINT)
         return 0.0
 
-    with pytest.raises(KeyboardInterrupt):
-        run(interrupted)
+    # A shell starts its background jobs with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run(interrupted)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_a_signal_that_arrives_in_fortran_is_not_lost():
