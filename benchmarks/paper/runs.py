@@ -30,7 +30,7 @@ ROSENBROCK10 = {
     "rosenbrock10_paper": (),
     "rosenbrock10_multinest": ("method=multinest", "nlive=300", "efr=0.05", "tol=0.5"),
 }
-SCALED_DOWN = ("nlive=70", "efr=0.8", "tol=0.2", "updInt=280", "net_nodes=12", "net_tol=1", "net_range=200")
+SCALED_DOWN = ("nlive=100", "efr=0.8", "tol=0.2", "updInt=400", "net_nodes=20")
 
 
 def toys() -> None:
