@@ -53,6 +53,14 @@ def test_unlucky_draws(name, seed):
     assert result.log_z == pytest.approx(case.log_z, abs=0.05)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_region_on_the_arm_of_a_curved_peak_brings_no_wider_survey(seed):
+    case = make_case("rosenbrock-2", seed=0)
+    result = cosmobambi.sample(case, case.priors, seed=seed)
+    assert_exact(result, case.log_z)
+    assert result.n_slow < 350 * case.n_dim
+
+
 def test_each_mode_has_its_evidence():
     def pair(x):
         return np.logaddexp(math.log(0.9) + peak(x - 2), math.log(0.1) + peak(x + 2, 0.15))

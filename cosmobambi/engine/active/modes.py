@@ -71,7 +71,7 @@ def redundant(surrogate: Surrogate, regions: list[Region], changed: list[Region]
     """The changed regions from whose top a straight line leads up to another's with no valley."""
     if len(regions) == 1:
         return []
-    tops = np.array([region.cloud[region.expert.predict(region.cloud).log_l.argmax()] for region in regions])
+    tops = _tops(regions)
     heights = surrogate.predict(tops).log_l
     found = []
     for region, top, height in zip(regions, tops, heights, strict=True):
@@ -85,6 +85,17 @@ def redundant(surrogate: Surrogate, regions: list[Region], changed: list[Region]
     return found
 
 
+def are_one_ridge(surrogate: Surrogate, regions: list[Region]) -> bool:
+    """Whether a path with no valley joins them all. It may bend, which `redundant` cannot follow."""
+    if len(regions) == 1:
+        return True
+    n_each = max(_MOST_POINTS // len(regions), 1)
+    tops = _tops(regions)
+    points = np.vstack([tops, *(region.cloud[:n_each] for region in regions)])
+    labels = label_peaks(lambda t: _sharp(surrogate, t), points, _PARTING_VALLEY)
+    return len(set(labels[: len(tops)])) == 1
+
+
 def leans_on_border(
     rng: np.random.Generator, space: Space, region: Region, owns: Callable[[Array], Mask]
 ) -> bool:
@@ -96,6 +107,10 @@ def leans_on_border(
     return bool(len(beyond)) and bool(
         region.beta * (region.expert.predict(beyond).log_l.max() - heights.max()) > 1
     )
+
+
+def _tops(regions: list[Region]) -> Array:
+    return np.array([region.cloud[region.expert.predict(region.cloud).log_l.argmax()] for region in regions])
 
 
 def _sharp(surrogate: Surrogate, t: Array) -> Array:

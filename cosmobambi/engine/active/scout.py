@@ -6,7 +6,7 @@ import numpy as np
 
 from cosmobambi.engine.active.acquisition import with_fast_variations
 from cosmobambi.engine.active.atlas import Atlas
-from cosmobambi.engine.active.modes import cloud_in
+from cosmobambi.engine.active.modes import are_one_ridge, cloud_in
 from cosmobambi.engine.active.region import Region, cloud_size, first_beta
 from cosmobambi.engine.active.space import Known, Space
 from cosmobambi.engine.arrays import Array
@@ -76,8 +76,8 @@ class Scout:
 
     def wider_survey(self, rng: np.random.Generator, atlas: Atlas, known: Known) -> list[Array]:
         """A surface that has shown two modes, or a floor that could hide one, is searched more closely."""
-        n_modes = len(atlas.regions)
-        if n_modes == 1 and known.at_most.mean() < 0.1:
+        if known.at_most.mean() < 0.1 and are_one_ridge(atlas.surrogate, atlas.regions):
             return []
+        n_modes = len(atlas.regions)
         scale = 0.25 if len(self._space.problem.fast) else 1
         return self.survey(rng, int(scale * max(350 * self._space.n_slow_dim, 120 * n_modes)))
