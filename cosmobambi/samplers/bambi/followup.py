@@ -115,7 +115,7 @@ class _Integration:
         draws = Draws.joined([part.draws for part in parts])
         has_heavy_tail = parts[int(np.argmax(shares))].pareto_k > PARETO_LIMIT
         is_reliable = draws.n_effective > _N_EFFECTIVE / (2 if has_heavy_tail else 20)
-        chain = draws.thinned(rng, _CHAIN_ROWS)
+        chain = draws.for_chain(rng, _CHAIN_ROWS)
         return Result(
             log_z=log_z - math.log(self.allowed.fraction),
             log_z_err=math.hypot(*budget.values()),
