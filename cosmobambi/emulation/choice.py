@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from cosmobambi.core.options import Options
 from cosmobambi.core.problem import Problem
-from cosmobambi.emulation.reuse import started_from
+from cosmobambi.emulation.reuse import check_start_from
 from cosmobambi.errors import InputError
 from cosmobambi.execution.session import silence
 from cosmobambi.storage.run_folder import folder_of, stored_record
@@ -34,7 +34,7 @@ def decided(problem: Problem, options: Options, *, fresh: bool) -> tuple[Problem
     if wanted == "F" or forward is None:
         return problem, replace(options, emulate=wanted)
     if options.start_from is not None:
-        started_from(problem, options.start_from, silence)
+        check_start_from(problem, options.start_from)
     return replace(problem, log_likelihood=forward.call), replace(options, emulate="T")
 
 

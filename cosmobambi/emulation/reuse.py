@@ -14,6 +14,7 @@ from cosmobambi.core.progress import Notify
 from cosmobambi.emulation.likelihood import forward_of
 from cosmobambi.errors import InputError
 from cosmobambi.execution.evaluator import Evaluator
+from cosmobambi.execution.session import silence
 from cosmobambi.execution.worker import Worker
 from cosmobambi.storage.run_folder import RunFolder, folder_of, stored_record
 from cosmobambi.storage.theory_store import read_theory_calls
@@ -55,7 +56,8 @@ def inheritance(problem: Problem, start_from: Path | None, shared: SharedRuns, n
     """The calls of these runs. It refuses a `start_from` whose calls are not this theory's."""
     found = Inheritance()
     if start_from is not None:
-        found.training.extend(started_from(problem, start_from, notify))
+        check_start_from(problem, start_from)
+        found.training.extend(read_theory_calls(folder_of(start_from), notify))
     for root in (*shared.same_model, *shared.related):
         inputs = set(_own_inputs(problem))
         calls = [call for call in read_theory_calls(folder_of(root), notify) if set(call.inputs) == inputs]
@@ -66,18 +68,17 @@ def inheritance(problem: Problem, start_from: Path | None, shared: SharedRuns, n
     return found
 
 
-def started_from(problem: Problem, root: Path, notify: Notify) -> list[TheoryCall]:
+def check_start_from(problem: Problem, root: Path) -> None:
+    """Refuses a run whose calls are not this theory's. Its first call speaks for all."""
     if not os.path.isdir(folder_of(root)):  # noqa: PTH112 (pathlib raises on a name that is too long)
         raise InputError(f"start_from = {root}: there is no run in {folder_of(root)}")
-    calls = read_theory_calls(folder_of(root), notify)
-    if not calls:
+    if (first := next(read_theory_calls(folder_of(root), silence), None)) is None:
         raise InputError(
             f"start_from = {root} holds no theory calls, because that run was not emulated. "
             "Give emulate = F to build on its values of lnL."
         )
-    if differences := _differences(calls[0], problem):
+    if differences := _differences(first, problem):
         raise InputError(f"start_from = {root} had other physics: {'; '.join(differences)}")
-    return calls
 
 
 def _own_inputs(problem: Problem) -> dict[str, float]:

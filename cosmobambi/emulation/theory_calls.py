@@ -22,7 +22,7 @@ class TheoryCalls:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._space = evaluator, Space(evaluator.problem)
         self._forward, folder = forward_of(evaluator.problem), evaluator.run_folder.folder
-        self._stored = read_theory_calls(folder, evaluator.notify) if folder else []
+        self._stored = list(read_theory_calls(folder, evaluator.notify)) if folder else []
         self._absorbed: set[bytes] = set()
         self.training_set = TheoryExamples(self._forward, evaluator.allowed.points)
         self.round = 0

@@ -7,6 +7,7 @@ theory's identity and the inputs. No data set enters it, so a run on other data 
 import hashlib
 import io
 import json
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
@@ -38,9 +39,8 @@ def save_theory_call(run_folder: Path, call: TheoryCall) -> None:
     write_atomically(run_folder / _FOLDER / f"{name}.npz", content.getvalue())
 
 
-def read_theory_calls(run_folder: Path, notify: Notify) -> list[TheoryCall]:
+def read_theory_calls(run_folder: Path, notify: Notify) -> Iterator[TheoryCall]:
     """Every whole call, in an order that does not depend on which rank made it. A damaged one is named."""
-    calls = []
     for path in theory_files(run_folder):
         content = io.BytesIO(read_stored(path))
         try:
@@ -55,5 +55,4 @@ def read_theory_calls(run_folder: Path, notify: Notify) -> list[TheoryCall]:
         stored = header["identity"]
         identity = TheoryIdentity(**stored | {key: tuple(stored[key]) for key in ("sampled", "slow")})
         outputs = {name: arrays[f"arr_{i}"] for i, name in enumerate(header["outputs"])}
-        calls.append(TheoryCall(identity=identity, x=arrays["x"], inputs=header["inputs"], outputs=outputs))
-    return calls
+        yield TheoryCall(identity=identity, x=arrays["x"], inputs=header["inputs"], outputs=outputs)
