@@ -18,6 +18,7 @@ from cosmobambi.cobaya.scoring import PredictionScorer
 from cosmobambi.core.arrays import Array
 from cosmobambi.core.forward import Computed, NotLearnableError, Outputs, TheoryIdentity
 from cosmobambi.core.problem import Parameter
+from cosmobambi.theory.smooth_forms import dark_energy_coordinates, density_coordinate
 
 _REFUSAL = "not learnable: "
 """A call whose products cannot be served again stores one empty array, named by this and the reason."""
@@ -43,12 +44,12 @@ class CobayaForward:
         self._fixed = {name: constants[name] for name in read if name in constants}
         self._functions = [name for name in read if name not in (*self._columns, *self._fixed)]
         self._background = acoustic.background_functions(model, [each.prior for each in parameters], read)
+        self._has_spectra = any(name in self._requests.products for name in SPECTRA)
         self._hubble = self._replaced_hubble()
 
     def _replaced_hubble(self) -> str | None:
         """The name of the sampled Hubble constant, where the acoustic angle takes its place."""
-        has_spectra = any(name in self._requests.products for name in SPECTRA)
-        if not has_spectra or not self._background:
+        if not self._has_spectra or not self._background:
             return None
         name = next((name for name in acoustic.HUBBLE if name in self._columns), None)
         # Where the densities are themselves functions of H0, the angle need not tell two points apart.
@@ -75,6 +76,19 @@ class CobayaForward:
             background = {key: function(x) for key, function in self._background.items()}
             inputs[acoustic.ANGLE] = acoustic.acoustic_angle(h, background)
         return inputs | {name: np.full(len(x), value) for name, value in self._fixed.items()}
+
+    def coordinates(self, inputs: Mapping[str, Array]) -> Mapping[str, Array]:
+        """This goes by CAMB's and CLASS's names, so it is done only where a theory gives CMB spectra."""
+        if not self._has_spectra:
+            return inputs
+        names = {key: name for key, each in acoustic.SPELLINGS.items() for name in each if name in inputs}
+        found = dict(inputs)
+        for name in (names[key] for key in ("baryons", "dark matter") if key in names):
+            found[name] = density_coordinate(inputs[name])
+        if "w" in names and "wa" in names:
+            w, wa = names["w"], names["wa"]
+            found[w], found[wa] = dark_energy_coordinates(inputs[w], inputs[wa])
+        return found
 
     def call(self, x: Array) -> Computed:
         terms, derived = self._real.terms(x)

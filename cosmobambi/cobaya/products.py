@@ -10,7 +10,7 @@ import inspect
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,12 +20,16 @@ from scipy.interpolate import CubicSpline
 
 from cosmobambi.core.arrays import Array, Indices
 from cosmobambi.core.forward import Outputs
+from cosmobambi.theory.smooth_forms import (
+    TEMPERATURE_AND_E,
+    multipole_ranges,
+    spectra_as_block,
+    spectra_from_blocks,
+)
 
 SPECTRA = ("Cl", "unlensed_Cl", "lensed_scal_Cl")
 MATTER_POWER = ("Pk_grid", "Pk_interpolator")
 
-_LOW_L = 40
-"""Reionisation shapes the spectra below this multipole, and the acoustic peaks those above it."""
 _FIRAS = 2.7255
 _K_MIN = 1e-5
 _K_PER_DECADE = 64
@@ -47,6 +51,8 @@ class Spectra:
     """CMB spectra. They are kept with the factors of l that flatten them, and in μK² of FIRAS's T_CMB."""
 
     name: str
+    is_physical: bool
+    """True for a Boltzmann code, whose TT and EE are positive and come with any TE."""
     lmax: dict[str, int] = field(default_factory=dict)
     """The last multipole that is read, by spectrum."""
 
@@ -65,14 +71,44 @@ class Spectra:
             ratio = math.sqrt(getter(ell_factor=True, units="muK2")[first][2] / spectra[first][2])
         return outputs | {f"{self.name} T_CMB": np.array([ratio * _FIRAS])}
 
+    @property
+    def _joint(self) -> tuple[str, ...]:
+        """The spectra that are learned together, all as far as the longest."""
+        names = [name for name in TEMPERATURE_AND_E if name in self.lmax or "te" in self.lmax]
+        return tuple(names) if self.is_physical else ()
+
+    @property
+    def _groups(self) -> dict[tuple[str, ...], int]:
+        """The last multipole of each set of spectra that share their blocks."""
+        groups = [self._joint, *((name,) for name in self.lmax if name not in self._joint)]
+        return {names: max(self.lmax.get(name, 0) for name in names) for names in groups if names}
+
+    def _block_name(self, names: Iterable[str], ell: slice) -> str:
+        return f"{self.name} {' '.join(names)} from l = {ell.start}"
+
     def blocks(self, outputs: Outputs) -> dict[str, Array]:
-        blocks = {}
-        for spectrum, lmax in self.lmax.items():
-            values = outputs.get(f"{self.name} {spectrum}", np.empty(0))
-            for part, start, stop in (("low", 2, min(_LOW_L, lmax + 1)), ("high", _LOW_L, lmax + 1)):
-                if start < stop <= len(values):
-                    blocks[f"{self.name} {spectrum} {part} l"] = values[start:stop]
-        return blocks | {key: outputs[key] for key in [f"{self.name} T_CMB"] if key in outputs}
+        blocks = {key: outputs[key] for key in [f"{self.name} T_CMB"] if key in outputs}
+        for names, lmax in self._groups.items():
+            spectra = {name: outputs.get(f"{self.name} {name}", np.empty(0)) for name in names}
+            for ell in multipole_ranges(lmax):
+                if ell.stop <= min(map(len, spectra.values())):
+                    blocks[self._block_name(names, ell)] = (
+                        spectra_as_block(spectra, names, ell)
+                        if names == self._joint
+                        else spectra[names[0]][ell]
+                    )
+        return blocks
+
+    def restored(self, blocks: Mapping[str, Array]) -> dict[str, Array]:
+        """The whole spectra of a batch, which `serve` reads. This is done once for all the likelihoods."""
+        spectra: dict[str, Array] = {}
+        for names, lmax in self._groups.items():
+            by_range = [blocks[self._block_name(names, ell)] for ell in multipole_ranges(lmax)]
+            if names == self._joint:
+                spectra |= spectra_from_blocks(by_range, names, lmax)
+            else:
+                spectra[names[0]] = np.hstack([np.zeros((len(by_range[0]), 2)), *by_range])
+        return {f"{self.name} {name}": values for name, values in spectra.items()}
 
     def serve(self, blocks: Mapping[str, Array], ell_factor: bool = False, units: str = "FIRASmuK2") -> Any:
         """A spectrum is zero where no likelihood asked for it."""
@@ -85,14 +121,18 @@ class Spectra:
         }
         for spectrum, lmax in self.lmax.items():
             values, n_potentials = served[spectrum], spectrum.count("p")
-            values[..., 2 : min(_LOW_L, lmax + 1)] = blocks[f"{self.name} {spectrum} low l"]
-            if lmax >= _LOW_L:
-                values[..., _LOW_L : lmax + 1] = blocks[f"{self.name} {spectrum} high l"]
+            values[..., : lmax + 1] = blocks[f"{self.name} {spectrum}"][..., : lmax + 1]
             if units != "FIRASmuK2":
                 values *= unit ** (2 - n_potentials)
             if not ell_factor:
-                values[..., 2:] *= 2 * np.pi / (ell[2:] * (ell[2:] + 1.0)) ** (1 + n_potentials / 2)
+                values *= _without_ell_factor(len(ell), n_potentials)
         return {"ell": ell, **served}
+
+
+@cache
+def _without_ell_factor(size: int, n_potentials: int) -> Array:
+    ell = np.maximum(np.arange(size), 1.0)
+    return 2 * np.pi / (ell * (ell + 1)) ** (1 + n_potentials / 2)
 
 
 @dataclass

@@ -64,6 +64,13 @@ class Requests:
             blocks |= product.blocks(outputs)
         return blocks
 
+    def restored(self, blocks: Mapping[str, Array]) -> dict[str, Array]:
+        """A batch of blocks, with the spectra in the form in which they are served."""
+        restored = dict(blocks)
+        for product in self.products.values():
+            restored |= product.restored(blocks) if isinstance(product, Spectra) else {}
+        return restored
+
 
 class PredictedTheory:
     """Takes the place of the slow theories behind Cobaya's provider, and answers from `blocks`."""
@@ -96,7 +103,7 @@ def _product(name: str, options: Any, theory: Any) -> Product:
     getter = getattr(theory, f"get_{name}", None)
     arguments = inspect.signature(getter).parameters if getter else {}
     if name in SPECTRA and "ell_factor" in arguments:
-        return Spectra(name)
+        return Spectra(name, is_physical=isinstance(theory, BoltzmannBase))
     if name in MATTER_POWER and getter:
         return MatterPower()
     if isinstance(options, Mapping) and "z" in options and list(arguments)[:1] == ["z"]:

@@ -37,6 +37,7 @@ class PredictionScorer:
 
     def __call__(self, x: Array, blocks: Mapping[str, Array]) -> tuple[Array, list[_Values]]:
         """lnL of shape (rows, likelihoods), NaN where one failed, and each row's derived values by name."""
+        blocks = self._requests.restored(blocks)
         inputs = [dict(self._model.parameterization.to_input(row)) for row in x]
         outputs: list[_Values] = [{} for _ in x]
         for name in self._requests.parameters:
@@ -61,7 +62,7 @@ class PredictionScorer:
     def panels(self, x: Array, blocks: Mapping[str, Array]) -> list[likelihoods.Panel]:
         """Our own data sets beside the prediction for the first row."""
         with self._standing_in():
-            self._predicted.show({name: block[0] for name, block in blocks.items()})
+            self._predicted.show({name: block[0] for name, block in self._requests.restored(blocks).items()})
             self._model.provider.set_current_input_params(self._model.parameterization.to_input(x[0]))
             return current_panels(self._model)
 

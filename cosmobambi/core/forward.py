@@ -63,10 +63,13 @@ class ForwardModel(Protocol):
         """True if `emulate = auto` should learn this theory, which a cheap background is not."""
 
     def inputs(self, x: Array) -> dict[str, Array]:
-        """The coordinates in which the theory is learned, each of shape (rows,).
+        """What the theory depends on, each of shape (rows,). These are stored with every call.
 
         They include the values that this run holds fixed, so that a nested model can use its calls.
         """
+
+    def coordinates(self, inputs: Mapping[str, Array]) -> Mapping[str, Array]:
+        """The inputs in the form in which the theory is learned, under the same names."""
 
     def call(self, x: Array) -> Computed:
         """One true call at one point. Its outputs are stored, so their grids must not depend on the data."""

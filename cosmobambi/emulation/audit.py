@@ -3,30 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from cosmobambi.core.arrays import Array
 from cosmobambi.core.calls import Calls
 from cosmobambi.core.result import Audit, Result, shifted
 from cosmobambi.core.weights import effective_size
-from cosmobambi.emulation.acquisition import theory_columns
 from cosmobambi.emulation.chain import Chain
 from cosmobambi.emulation.learning import TheoryLearner
-from cosmobambi.emulation.likelihood import forward_of, zero_if_undefined
 from cosmobambi.emulation.reuse import AUDIT_FILE, SharedAudit
+from cosmobambi.emulation.shared_audit import BorrowedAudits, Coverage
 from cosmobambi.emulation.tuning import TUNING
 from cosmobambi.evidence.audit import RMS_LIMIT, audit_doubts, judge
 from cosmobambi.evidence.budget import audit_terms, calls_for_error
 from cosmobambi.evidence.derived import tolerated_error
-from cosmobambi.evidence.mixture import Mixture
 from cosmobambi.execution.evaluator import Evaluator
 
 _SAMPLE = 1200
 """This many draws stand for an audit's distribution, when another run weighs its calls."""
-_COMPONENTS = 3
 
 
 @dataclass(frozen=True)
@@ -34,60 +30,6 @@ class AuditOutcome:
     result: Result
     doubts: tuple[str, ...]
     """Why the emulator failed its audit. The result may hold further doubts of the method's own."""
-
-
-class _Borrowing:
-    """The calls of other runs' audits, weighed for this posterior as one mixture (Veach & Guibas 1995).
-
-    Each audit's distribution over the theory's parameters is known by a sample, to which a density is fitted.
-    """
-
-    def __init__(
-        self, learner: TheoryLearner, chain: Chain, sample: Array, shared: Sequence[SharedAudit]
-    ) -> None:
-        self._learner, self._chain, self._sample, self._shared = learner, chain, sample, shared
-        self._columns = theory_columns(learner.space.problem)
-
-    def others_per_own(self, t: Array) -> Array:
-        """The density of the borrowed calls at each row, in units of that of one fresh call."""
-        if not self._shared:
-            return np.zeros(len(t))
-        own, *others = (mixture.log_density(t[:, self._columns]) for mixture in self._mixtures)
-        counts = np.log([[len(audit.calls)] for audit in self._shared])
-        return np.exp(np.minimum(logsumexp(np.array(others) + counts, axis=0) - own, 50))
-
-    @cached_property
-    def _mixtures(self) -> list[Mixture]:
-        samples = [self._sample[:, self._columns], *(self._working(each.proposal) for each in self._shared)]
-        return [Mixture.fitted(self._learner.rng, sample, _COMPONENTS) for sample in samples]
-
-    def _working(self, x: Array) -> Array:
-        axes = self._learner.space.problem.axes
-        return np.column_stack([axes[column].to_working(x[:, i]) for i, column in enumerate(self._columns)])
-
-    def points(self) -> tuple[Array, Array]:
-        """The borrowed calls that fall in this posterior, given nuisance values, and their true lnL."""
-        space, sample, columns = self._learner.space, self._sample, self._columns
-        if not self._shared:
-            return sample[:0], np.empty(0)
-        theirs = self._working(np.vstack([audit.points for audit in self._shared]))
-        centred = sample - sample.mean(axis=0)
-        slopes = np.linalg.lstsq(centred[:, columns], centred)[0]
-        t = sample[self._learner.rng.choice(len(sample), len(theirs))]
-        t = np.clip(t + (theirs - t[:, columns]) @ slopes, space.limits[0] + 1e-9, space.limits[1] - 1e-9)
-        t[:, columns] = theirs
-        inside = space.permits(t)
-        heights = self._learner.likelihood(t[inside]) + space.log_density(t[inside])
-        inside[inside] = heights > np.quantile(self._chain.height, 0.002)
-        forward, calls = forward_of(space.problem), [call for audit in self._shared for call in audit.calls]
-        true = [
-            forward.score(x[None], {name: each[None] for name, each in forward.blocks(call.outputs).items()})[
-                0
-            ]
-            for x, call, is_inside in zip(space.physical(t), calls, inside, strict=True)
-            if is_inside
-        ]
-        return t[inside], zero_if_undefined(np.ravel(true))
 
 
 class Auditor:
@@ -98,7 +40,8 @@ class Auditor:
         self._evaluator, self._learner, self._chain = evaluator, learner, chain
         self._is_shared = shared is not None
         self._sample_rows = chain.draw(learner.rng, _SAMPLE)
-        self._borrowing = _Borrowing(learner, chain, chain.t[self._sample_rows], shared or ())
+        self._borrowing = BorrowedAudits(learner, chain, chain.t[self._sample_rows], shared or ())
+        self._coverage = Coverage(softmax(chain.audit_log_weights), self._borrowing.others_per_own(chain.t))
 
     def audit(self, result: Result, failed: Sequence[Audit]) -> AuditOutcome:
         """`failed` holds this run's earlier audits."""
@@ -119,8 +62,9 @@ class Auditor:
             doubts.append(f"the error of lnZ is {audited.log_z_err:.3f}, above log_z_tol = {tolerance:g}")
         t = learner.space.working(calls.x)
         learner.calibrate(t, calls.log_l, learner.likelihood(t))
-        if not doubts:
-            proposal = learner.space.physical(self._chain.t[self._sample_rows])
+        if not doubts and len(calls):
+            rows = self._chain.draw(learner.rng, _SAMPLE, self._coverage.gaps(0, len(calls)))
+            proposal = learner.space.physical(self._chain.t[rows])
             evaluator.run_folder.save_arrays(AUDIT_FILE, {"points": calls.x, "proposal": proposal})
         audited = replace(audited, doubts=(*audited.doubts, *doubts))
         return AuditOutcome(self._with_derived_errors(audited, calls + at_peaks), tuple(doubts))
@@ -160,13 +104,12 @@ class Auditor:
 
     def _planned(self, borrowed: Array, wanted: int) -> Array:
         """The points of the fresh calls. No true value enters the choice of their number."""
-        # Even weights do not show a part of the posterior that no borrowed point covers. This mean does.
-        others = self._borrowing.others_per_own(self._chain.t[self._sample_rows]) + 1e-9
-        n = next(n for n in range(wanted + 1) if np.mean(1 / (others + n)) <= 1 / wanted or n == wanted)
+        # Even weights do not show a part of the posterior that no borrowed point covers. The worth does.
+        n = next(n for n in range(wanted + 1) if self._coverage.worth(n) >= wanted or n == wanted)
         while True:
             # The call at the peak fills the last wave of calls.
             n = self._learner.calls.rounded_up(n + 1) - 1
-            fresh = self._chain.t[np.unique(self._chain.draw(self._learner.rng, n))]
+            fresh = self._drawn(0, n)
             count = _effective(self._weighed(borrowed, fresh)[1]) if self._is_shared else len(fresh)
             if count >= TUNING.least_audit or n > TUNING.most_audit:
                 return fresh
@@ -183,17 +126,22 @@ class Auditor:
         n_more = self._size(result, 1.2 * audited.audit.rms, n_retries) - n_made
         if not self._is_imprecise(audited) or n_more > TUNING.least_audit + len(fresh):
             return fresh[:0]
-        rows = self._chain.draw(self._learner.rng, self._learner.calls.rounded_up(max(n_more, 2)))
-        points = self._chain.t[np.unique(rows)]
+        points = self._drawn(len(fresh), self._learner.calls.rounded_up(max(n_more, 2)))
         return points[~(points[:, None] == fresh).all(axis=2).any(axis=1)]
+
+    def _drawn(self, n_made: int, n: int) -> Array:
+        if not n:
+            return self._chain.t[:0]
+        return self._chain.t[
+            np.unique(self._chain.draw(self._learner.rng, n, self._coverage.gaps(n_made, n)))
+        ]
 
     def _weighed(self, borrowed: Array, fresh: Array) -> tuple[Array, Array]:
         """The points' emulated lnL, and ln of the posterior over the density from which all were drawn."""
         t, learner = np.vstack([borrowed, fresh]), self._learner
-        predicted, density = learner.likelihood(t), self._borrowing.others_per_own(t) + len(fresh)
-        return predicted, -self._chain.tilt(predicted + learner.space.log_density(t)) - np.log(
-            density + 1e-300
-        )
+        density = np.maximum(self._borrowing.others_per_own(t), self._coverage.level(len(fresh)) + 1e-300)
+        predicted = learner.likelihood(t)
+        return predicted, -self._chain.tilt(predicted + learner.space.log_density(t)) - np.log(density)
 
     def _with_derived_errors(self, result: Result, calls: Calls) -> Result:
         calls, names = calls[np.isfinite(calls.log_l)], self._evaluator.problem.derived

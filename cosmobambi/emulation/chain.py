@@ -40,10 +40,14 @@ class Chain:
         n_dim = self.t.shape[1]
         return widening(np.maximum(self.height.max() - height, 0), outskirts_power(n_dim), n_dim)
 
-    def draw(self, rng: np.random.Generator, n: int, among: Mask | None = None) -> Indices:
-        """Rows from the audit's distribution, spread evenly over the modes and the levels of lnL."""
-        log_weights = np.log(self.weights + 1e-300) + self.tilt(self.height)
-        log_weights = log_weights if among is None else np.where(among, log_weights, -np.inf)
+    @property
+    def audit_log_weights(self) -> Array:
+        return np.log(self.weights + 1e-300) + self.tilt(self.height)
+
+    def draw(self, rng: np.random.Generator, n: int, factors: Array | Mask | float = 1.0) -> Indices:
+        """Rows from the audit's distribution times `factors`, spread evenly over the modes and over lnL."""
+        with np.errstate(divide="ignore"):
+            log_weights = self.audit_log_weights + np.log(np.asarray(factors, dtype=float))
         return spread_draws(
             rng, log_weights, self.modes + np.argsort(np.argsort(self.log_l)) / len(self.t), n
         )

@@ -17,6 +17,7 @@ from cosmobambi.emulation.emulator import Block, Emulator, Examples
 from cosmobambi.emulation.likelihood import EmulatedLikelihood, ErrorModel, forward_of
 from cosmobambi.emulation.theory_calls import TheoryCalls
 from cosmobambi.emulation.tracking import Cloud, Tracker, n_particles
+from cosmobambi.emulation.training_set import coordinates
 from cosmobambi.emulation.tuning import TUNING, cloud_power
 from cosmobambi.execution.evaluator import Evaluator
 from cosmobambi.execution.worker import Worker
@@ -87,10 +88,10 @@ class TheoryLearner:
         likelihood = EmulatedLikelihood(self._evaluator, self._trained())
         if self._errors is None:
             giving_up.check_cost(self._evaluator, likelihood, self._prior)
-        self._cloud = self._followed(likelihood)
-        alive = self._cloud.scored[np.isfinite(self._cloud.log_l)]
-        self._errors = ErrorModel.measured(self.rng, likelihood, alive, self._errors)
-        self._noises.append(self._errors.noise)
+        self._follow(likelihood)
+        if not self._cloud.is_settled and not self.errors.is_unsure(self._cloud.scored):
+            self._follow(likelihood)
+        self._noises.append(self.errors.noise)
 
     def expected_rms(self, t: Array, weights: Array) -> float:
         variance = np.average(self.errors.variance(t), weights=weights + 1e-300)
@@ -133,7 +134,7 @@ class TheoryLearner:
     def _trained(self) -> Emulator:
         training_set, forward = self.calls.training_set, forward_of(self.space.problem)
         scaling, last = training_set.scaling(), self.likelihood.emulator.blocks if self._errors else {}
-        examples = training_set.by_block(scaling, forward.inputs(self.space.physical(self._cloud.t)))
+        examples = training_set.by_block(scaling, coordinates(forward, self.space.physical(self._cloud.t)))
         if sum(each.y.shape[1] for each in examples.values()) > TUNING.most_outputs:
             raise NotLearnableError(f"the theory has more than {TUNING.most_outputs:,} outputs")
         blocks = self._evaluator.map(
@@ -141,18 +142,24 @@ class TheoryLearner:
         )
         return Emulator(scaling, dict(zip(examples, blocks, strict=True)))
 
-    def _followed(self, likelihood: EmulatedLikelihood) -> Cloud:
-        """Follow the cloud's mode. If it has no likelihood left, start again from points that have."""
-        power = cloud_power(self._prior.shape[1])
-        cloud = self.tracker.follow(self.rng, likelihood, self._cloud, power)
+    def _follow(self, likelihood: EmulatedLikelihood) -> None:
+        """Move the cloud after its mode, and measure the emulator's errors there."""
+        power, guess = cloud_power(self._prior.shape[1]), ErrorModel.guessed(likelihood, self._errors)
+        cloud = self.tracker.follow(self.rng, likelihood, self._cloud, power, guess.is_unsure)
         if not np.isfinite(cloud.log_l).any():
-            t = np.vstack([self.calls.good_points, self._prior])
-            if len(t := t[np.isfinite(likelihood(t))]):
-                start = Cloud(t[self.rng.choice(len(t), len(cloud.t))], np.empty(0))
-                cloud = self.tracker.follow(self.rng, likelihood, start, power)
-        if not np.isfinite(cloud.log_l).any():
-            raise NotLearnableError("the emulated likelihood is zero at every point that was tried")
-        return cloud
+            cloud = self.tracker.follow(
+                self.rng, likelihood, self._revived(likelihood), power, guess.is_unsure
+            )
+        self._cloud, alive = cloud, cloud.scored[np.isfinite(cloud.log_l)]
+        self._errors = guess.measured(self.rng, alive)
+
+    def _revived(self, likelihood: EmulatedLikelihood) -> Cloud:
+        """A cloud of points that have some likelihood, for one that has lost it all."""
+        n = n_particles(self._prior.shape[1])
+        for t in np.vstack([self.calls.good_points, self._prior[: TUNING.survey_size]]), self._prior:
+            if len(alive := t[np.isfinite(likelihood(t))]):
+                return Cloud(alive[self.rng.choice(len(alive), n)], np.empty(0))
+        raise NotLearnableError("the emulated likelihood is zero at every point that was tried")
 
     def _heights(self, cloud: Cloud) -> Array:
         return cloud.log_l + self.space.log_density(cloud.scored)
@@ -213,7 +220,10 @@ class TheoryLearner:
         best, t = survey.t[survey.height.argmax()], self._cloud.t
         t = best + t - t.mean(axis=0)
         t = np.where(self.space.permits(t)[:, None], t, best + 1e-4 * (self._prior[: len(t)] - best))
-        cloud = self.tracker.follow(self.rng, self.likelihood, Cloud(t, np.empty(0)), cloud_power(n_dim))
+        start = Cloud(t, np.empty(0))
+        cloud = self.tracker.follow(
+            self.rng, self.likelihood, start, cloud_power(n_dim), self.errors.is_unsure
+        )
         if is_higher := bool(self._heights(cloud).max() > top + 1 + n_dim / 2):
             self._cloud = cloud
         return is_higher

@@ -12,6 +12,7 @@ from cosmobambi.core.problem import Problem
 from cosmobambi.core.space import Space
 from cosmobambi.emulation.emulator import Emulator, PartKey
 from cosmobambi.emulation.gaussian_process import Process
+from cosmobambi.emulation.training_set import coordinates
 from cosmobambi.execution.evaluator import Evaluator
 from cosmobambi.execution.session import silence
 from cosmobambi.execution.worker import Worker, WorkerSetup
@@ -53,7 +54,7 @@ class EmulatedLikelihood:
         return np.concatenate(log_l), np.concatenate(derived)
 
     def features(self, t: Array) -> Array:
-        return self.emulator.scaling(self._forward.inputs(self.space.physical(t)))
+        return self.emulator.scaling(coordinates(self._forward, self.space.physical(t)))
 
 
 def batches(n_rows: int, emulator: Emulator) -> list[Indices]:
@@ -65,7 +66,7 @@ def predicted_blocks(worker: Worker, x: Array) -> dict[str, Array] | None:
     """The prediction for rows of parameters from this rank's emulator, or None if it has none."""
     if worker.emulated is None:
         return None
-    return worker.emulated.context.predict(forward_of(worker.problem).inputs(x), {})
+    return worker.emulated.context.predict(coordinates(forward_of(worker.problem), x), {})
 
 
 def zero_if_undefined(log_l: Array) -> Array:
@@ -104,7 +105,7 @@ def score_predictions(
     forward: ForwardModel, emulator: Emulator, x: Array, errors: Mapping[PartKey, Array]
 ) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
-        return forward.score(x, emulator.predict(forward.inputs(x), errors))
+        return forward.score(x, emulator.predict(coordinates(forward, x), errors))
 
 
 @dataclass(frozen=True)
@@ -129,22 +130,29 @@ class ErrorModel:
     sensitivities: Mapping[PartKey, Sensitivity]
 
     @classmethod
-    def measured(
-        cls, rng: np.random.Generator, likelihood: EmulatedLikelihood, t: Array, last: "ErrorModel | None"
-    ) -> "ErrorModel":
-        """`t` are draws from around the posterior, and `last` is the error model of the round before."""
+    def guessed(cls, likelihood: EmulatedLikelihood, last: "ErrorModel | None") -> "ErrorModel":
+        """The last round's sensitivities. A part's outputs may change, but its effect keeps its size."""
         found, before = {}, last.sensitivities if last else {}
         for key in likelihood.emulator.parts:
-            # A part's outputs may change from round to round, but its sensitivity stays of one size.
-            like = (
-                [before[key]] if key in before else [each for old, each in before.items() if old[0] == key[0]]
-            )
-            if before.get(key) == _NO_EFFECT:
-                found[key] = _NO_EFFECT
-            else:
-                probes = t[rng.choice(len(t), _N_PROBES)]
-                found[key] = _sensitivity(rng, likelihood, key, probes, like[0] if like else None)
+            like = [each for old, each in before.items() if old[0] == key[0] and each != _NO_EFFECT]
+            if key in before or like:
+                found[key] = before[key] if key in before else like[0]
         return cls(likelihood, found)
+
+    def measured(self, rng: np.random.Generator, t: Array) -> "ErrorModel":
+        """The sensitivities at draws `t` from around the posterior, for which these are the first guess."""
+        found = {}
+        for key in self.likelihood.emulator.parts:
+            guess = self.sensitivities.get(key)
+            probes = t[rng.choice(len(t), _N_PROBES)]
+            found[key] = (
+                _NO_EFFECT if guess == _NO_EFFECT else _sensitivity(rng, self.likelihood, key, probes, guess)
+            )
+        return replace(self, sensitivities=found)
+
+    def is_unsure(self, t: Array) -> bool:
+        """True if the error at these rows is not known, or exceeds the data's. A peak there will yet move."""
+        return not self.sensitivities or not np.median(self.in_data_errors(t)) < 1
 
     def in_data_errors(self, t: Array) -> Array:
         """The length of the prediction's error at each row, in units of the data's errors."""

@@ -17,11 +17,17 @@ _OTHER_ACCURACY = 0.05
 """How far from this run's calls those of another accuracy lie, in widths of the prior."""
 
 
+def coordinates(forward: ForwardModel, x: Array) -> Mapping[str, Array]:
+    """The coordinates in which the theory is learned, at rows of parameters."""
+    return forward.coordinates(forward.inputs(x))
+
+
 @dataclass(frozen=True)
 class Example:
     """One theory call, in the form that this run's emulator learns."""
 
     inputs: Mapping[str, float]
+    """The call's point, in the coordinates in which the theory is learned."""
     blocks: Mapping[str, Array]
     accuracy: str
     """Empty for this run's own accuracy and physics, and otherwise a label of the other."""
@@ -29,12 +35,14 @@ class Example:
     @classmethod
     def of(cls, call: TheoryCall, forward: ForwardModel) -> "Example":
         theirs, ours = ((each.physics, each.accuracy) for each in (call.identity, forward.identity))
-        return cls(call.inputs, forward.blocks(call.outputs), "" if theirs == ours else repr(theirs))
+        inputs = forward.coordinates({name: np.array([value]) for name, value in call.inputs.items()})
+        point = {name: float(column[0]) for name, column in inputs.items()}
+        return cls(point, forward.blocks(call.outputs), "" if theirs == ours else repr(theirs))
 
 
 class TheoryExamples:
     def __init__(self, forward: ForwardModel, prior_points: Array) -> None:
-        self._slow, self._over_prior = forward.identity.slow, forward.inputs(prior_points)
+        self._slow, self._over_prior = forward.identity.slow, coordinates(forward, prior_points)
         self.examples: list[Example] = []
 
     def add(self, examples: Iterable[Example]) -> None:

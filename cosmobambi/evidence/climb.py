@@ -6,7 +6,8 @@ because the calls of a gradient should form one batch in which fast parameters c
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, repeat
+from functools import partial
+from itertools import chain, islice, repeat
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -19,6 +20,8 @@ _SHORT, _LONG = 0.04, 0.25
 """Finite differences, in widths of the peak. Noise spoils a short one, a wrong shape a long one."""
 _TOLERANCE = 0.02  # in lnL
 _LINE_TRIES = 4
+_WIDTH_TRIES = 5
+_WIDEST = 0.3  # the standard deviation of a uniform prior, in working coordinates
 _MARGIN = 1e-9  # keeps a point strictly inside the prior's ranges
 
 
@@ -41,12 +44,7 @@ def climb(
     step takes n_dim calls for the gradient and usually one more. Only permitted points are called. With
     `is_noisy`, the first two gradients, which are enough if the guess is good, take long differences.
     """
-
-    def height(t: Array) -> Array:
-        heights, permitted = np.full(len(t), -np.inf), space.permits(t)
-        heights[permitted] = function(t[permitted]) if permitted.any() else []
-        return heights
-
+    height = partial(_where_permitted, space, function)
     here, last, n_idle = start, None, 0
     for difference in chain([_LONG] * 2 * is_noisy, repeat(_SHORT)):
         if n_idle == 3 or not np.isfinite(here.height):
@@ -67,6 +65,44 @@ def climb(
         # A step that fails altogether shows a peak that is far narrower than the guess.
         covariance = covariance * (np.clip(length, 0.1, 10) if has_risen else 0.03)
         here, last = best, (here.t, gradient) if has_risen else None
+
+
+def summit(
+    space: Space,
+    log_l: LogDensity,
+    start: Ascent,
+    covariance: Array,
+    is_noisy: bool = False,
+    most_steps: int = 15,
+) -> Ascent:
+    """The highest point that a climb of lnL plus the log prior reaches."""
+    steps = climb(space, lambda t: log_l(t) + space.log_density(t), start, covariance, is_noisy)
+    return [start, *islice(steps, most_steps)][-1]
+
+
+def peak_axes(space: Space, function: LogDensity, here: Ascent, guess: Array) -> Array:
+    """The axes of a guessed covariance, as columns, each as long as the peak or the prior is wide along it.
+
+    A step that drops by about a half is one width. Far from the top the slope drowns the curvature, so the
+    mean drop of two opposite steps is taken, or that of the one which is permitted.
+    """
+    root, open_axes = _root(space, guess), np.arange(len(guess))
+    for _ in range(_WIDTH_TRIES):
+        steps = root.T[open_axes]
+        drops = here.height - _where_permitted(space, function, here.t + np.vstack([steps, -steps]))
+        drops = np.ma.masked_invalid(drops.reshape(2, -1)).mean(axis=0).filled(np.inf)
+        factors = np.clip((2 * np.abs(drops) + 1e-300) ** -0.5, 0.1, 10)
+        factors = np.minimum(factors, _WIDEST / np.abs(steps).max(axis=1))
+        root[:, open_axes] *= factors
+        if not len(open_axes := open_axes[(factors < 1 / 3) | (factors > 3)]):
+            break
+    return root
+
+
+def _where_permitted(space: Space, function: LogDensity, t: Array) -> Array:
+    heights, permitted = np.full(len(t), -np.inf), space.permits(t)
+    heights[permitted] = function(t[permitted]) if permitted.any() else []
+    return heights
 
 
 def _root(space: Space, covariance: Array) -> Array:
@@ -127,4 +163,9 @@ def _updated(covariance: Array, step: Array, change: Array) -> Array:
         share = 0.8 * (step @ expected) / (step @ expected - step @ change)
         change = share * change + (1 - share) * expected
     projection = np.eye(len(step)) - np.outer(step, change) / (step @ change)
-    return projection @ covariance @ projection.T + np.outer(step, step) / (step @ change)
+    updated = projection @ covariance @ projection.T + np.outer(step, step) / (step @ change)
+    # At a cliff, update after update stretches one axis, until rounding would leave the matrix indefinite.
+    if not (np.isfinite(updated).all() and (variances := updated.diagonal()).min() > 0):
+        return covariance
+    correlation = updated / np.sqrt(np.outer(variances, variances))
+    return updated if np.linalg.eigvalsh(correlation)[0] > 1e-12 else covariance

@@ -21,7 +21,7 @@ from cosmobambi.core.space import Space
 from cosmobambi.core.weights import effective_size
 from cosmobambi.core.whitening import Whitening
 from cosmobambi.evidence.audit import gaussian_depth, outskirts_power, widening
-from cosmobambi.evidence.climb import Ascent, climb
+from cosmobambi.evidence.climb import Ascent, climb, summit
 from cosmobambi.evidence.importance import Draws
 from cosmobambi.evidence.mixture import Mixture
 from cosmobambi.evidence.particles import LogDensity, move
@@ -73,19 +73,6 @@ def true_log_l(evaluator: Evaluator, space: Space, t: Array) -> Array:
     # A group ends at a failed call, so the answers are matched by their points.
     answers = {point.tobytes(): value for point, value in zip(calls.x, calls.log_l, strict=True)}
     return np.array([answers.get(point.tobytes(), -np.inf) for point in x])
-
-
-def summit(
-    space: Space,
-    log_l: LogDensity,
-    start: Ascent,
-    covariance: Array,
-    is_noisy: bool = False,
-    most_steps: int = 15,
-) -> Ascent:
-    """The highest point that a climb of lnL plus the log prior reaches."""
-    steps = climb(space, lambda t: log_l(t) + space.log_density(t), start, covariance, is_noisy)
-    return [start, *islice(steps, most_steps)][-1]
 
 
 def look_outward(

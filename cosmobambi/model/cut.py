@@ -9,7 +9,7 @@ from cosmobambi.core.arrays import Array, Mask
 from cosmobambi.model.parameters import ParameterSpace
 from cosmobambi.settings import did_you_mean
 from cosmobambi.settings.schema import Limit
-from cosmobambi.theory.background import Background, Values
+from cosmobambi.theory.background import Background
 from cosmobambi.theory.catalogue import DERIVED, USUAL_H0
 
 Range = tuple[float, float]
@@ -33,7 +33,7 @@ class PriorCut:
             return np.array([self.objection(x[0]) is None])
         passes = np.ones(len(x), dtype=bool)
         if self._background is not None:
-            values = self._columns(x)
+            values = self._space.columns(x)
             passes &= values["w"] + values["wa"] < 0
         left = np.flatnonzero(passes)
         for rows in (left[start : start + _BLOCK] for start in range(0, len(left), _BLOCK)):
@@ -55,21 +55,17 @@ class PriorCut:
                 return f"{name} = {values[name]:.5g} is not between {low:g} and {high:g}"
         return None
 
-    def _columns(self, x: Array) -> dict[str, Values]:
-        return {**self._space.constants, **dict(zip(self._space.names, x.T, strict=True))}
-
     def from_background(self, x: Array) -> dict[str, Array]:
         """H0, Ω_m, Ω_Λ and the age at each row of `x`, from the expansion history alone."""
         assert self._background is not None
-        values = self._columns(x)
-        values["ombh2"] = np.broadcast_to(values["ombh2"], len(x))  # gives every array its width
+        values = self._space.columns(x)
         with np.errstate(all="ignore"):
             expansion, h = self._background.expansion(values, many=True)
             derived = expansion.derived(h)
         return {name: np.broadcast_to(column, len(x)) for name, column in derived.items()}
 
     def _within_limits(self, x: Array) -> Mask:
-        values, passes = self._columns(x), np.ones(len(x), dtype=bool)
+        values, passes = self._space.columns(x), np.ones(len(x), dtype=bool)
         if self._background is not None:
             values = {**self.from_background(x), **values}
         for name, (low, high) in self._limits.items():

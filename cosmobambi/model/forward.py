@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from cosmobambi.theory.accuracy import Accuracy
 from cosmobambi.theory.background import Background
 from cosmobambi.theory.catalogue import DEFAULTS, PRIMORDIAL
 from cosmobambi.theory.request import Request
+from cosmobambi.theory.smooth_forms import dark_energy_coordinates, density_coordinate
 
 _UNSET = {"nrunrun": 0.0}
 """CAMB's defaults for the inputs that have none here, so that a model which frees one is nested."""
@@ -29,8 +29,6 @@ _ACCURACY_KEYS = (
 """The endings of the `camb[...]` keys that shift the arrays so little that calls with other values help."""
 _AMPLITUDES, _LEAST_AMPLITUDE = ("r", "Alens"), 1e-7
 """Spectra are learned per unit of these, so a call at exactly zero is made just above it."""
-_LOGARITHMIC = ("ombh2", "omch2")
-"""The spectra are nearer to power laws in the densities than to lines."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,15 +77,19 @@ class CambForward:
 
     def inputs(self, x: Array) -> dict[str, Array]:
         """The acoustic scale stands in for H0, since the spectra hardly change while it stays the same."""
-        values = _UNSET | self._columns(x)
+        values = _UNSET | self.space.columns(x)
         if "H0" in values:
             expansion, h = self.background.expansion(values, many=True)
             values["theta"] = expansion.theta(h)
         if "As" in values:
             values["logA"] = np.log(1e10 * np.maximum(values["As"], 1e-30))
-        for name in _LOGARITHMIC:
-            values[name] = np.log(values[name] + 1e-3)
+        for name in "ombh2", "omch2":
+            values[name] = density_coordinate(np.asarray(values[name]))
         return {name: np.broadcast_to(values[name], len(x)) for name in self._input_names}
+
+    def coordinates(self, inputs: Mapping[str, Array]) -> Mapping[str, Array]:
+        w, wa = dark_energy_coordinates(inputs["w"], inputs["wa"])
+        return {**inputs, "w": w, "wa": wa}
 
     def call(self, x: Array) -> Computed:
         x = np.where(np.isin(self.space.names, _AMPLITUDES), np.maximum(x, _LEAST_AMPLITUDE), x)
@@ -128,14 +130,9 @@ class CambForward:
         ratios = [f"{name} ratio" for name in forward_arrays.RATIOS]
         return ratios + [name for name in forward_arrays.SCALARS if name in self.request.derived]
 
-    def _columns(self, x: Array) -> dict[str, Any]:
-        values: dict[str, Any] = {**self.space.constants, **dict(zip(self.space.names, x.T, strict=True))}
-        values["ombh2"] = np.broadcast_to(values["ombh2"], len(x))  # This gives every array its width.
-        return values
-
     def theory(self, x: Array, blocks: Mapping[str, Array]) -> likelihoods.Theory:
         """The batch of the theory record at these rows, from their predicted blocks."""
-        values = self._columns(x)
+        values = self.space.columns(x)
         learned = dict(zip(self._scalars, blocks["scalars"].T, strict=True))
         expansion, h = self.background.expansion(values, many=True)
         theta = values["theta"] if "theta" in values else expansion.theta(h)

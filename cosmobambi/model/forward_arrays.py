@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +13,13 @@ from cosmobambi.core.forward import Outputs
 from cosmobambi.sibling import likelihoods
 from cosmobambi.theory.calculator import SPECTRA, growth_weights
 from cosmobambi.theory.request import Request
+from cosmobambi.theory.smooth_forms import (
+    TEMPERATURE_AND_E,
+    floored_log,
+    multipole_ranges,
+    spectra_as_block,
+    spectra_from_blocks,
+)
 
 _Blocks = Mapping[str, Array]
 _Params = Mapping[str, Array]
@@ -23,10 +29,7 @@ SCALARS = ("rdrag", "zrei", "sigma8", "YHe")
 RATIOS = {"H0": "H0", "theta": "theta", "thetastar": "theta"}
 """These are learned as ratios to the named value of our own background, which is within 0.1% of each."""
 
-_BLOCK_EDGES = (2, 40, 1201)
-"""Reionisation shapes the first range of multipoles. The second is one that every run's calls reach."""
-_FAINTEST, _FAINTEST_BB, _FAINTEST_PP = 1e-6, 1e-12, 1e-30
-"""Interpolation in l can take a spectrum just below zero, where it has no logarithm."""
+_FAINTEST_BB, _FAINTEST_PP = 1e-12, 1e-30
 _POTENTIAL_NODES = 100
 _LOG_K_STEP, _LEAST_K = 0.03, 5e-5
 """P(k) is learned at even steps in ln k, in 1/Mpc, where the baryon wiggles move least."""
@@ -79,10 +82,6 @@ def parts_read(request: Request, needs: likelihoods.Needs, spectra: Collection[s
     return parts
 
 
-def _log(values: Array, faintest: float) -> Array:
-    return np.log(np.maximum(values, faintest))
-
-
 def _per_unit_lensing(values: Array, outputs: Outputs) -> Array:
     """A spectrum that is proportional to Alens, divided by it, since ln Alens is not smooth near zero."""
     return values / max(outputs["Alens"][0], 1e-10)
@@ -90,10 +89,10 @@ def _per_unit_lensing(values: Array, outputs: Outputs) -> Array:
 
 @dataclass(frozen=True)
 class _Spectra:
-    """The CMB spectra. Logarithms make the amplitude, the tilt and the damping by τ nearly linear.
+    """The CMB spectra.
 
-    TE is learned as its correlation coefficient. BB is learned as two terms, that of lensing and that of
-    tensors per unit r, because the logarithm of their sum bends sharply where r nears zero.
+    BB is learned as two terms, that of lensing and that of tensors per unit r, because the logarithm of their
+    sum bends sharply where r nears zero.
     """
 
     lmax: int
@@ -103,13 +102,12 @@ class _Spectra:
 
     @cached_property
     def _ranges(self) -> list[slice]:
-        edges = [*(edge for edge in _BLOCK_EDGES if edge <= self.lmax), self.lmax + 1]
-        return [slice(start, stop) for start, stop in pairwise(edges)]
+        return multipole_ranges(self.lmax)
 
     @cached_property
     def _names(self) -> dict[str, tuple[str, ...]]:
         """The spectra other than BB that are learned, by the prefix of their outputs."""
-        every = ("tt", "ee", "te")
+        every = TEMPERATURE_AND_E
         lensed = every[: 3 if "te" in self.lensed_read else 2 if "ee" in self.lensed_read else 1]
         return {"": lensed, "unlensed ": every} if self.unlensed else {"": lensed}
 
@@ -121,41 +119,30 @@ class _Spectra:
         blocks = {}
         for ell in (each for each in self._ranges if each.stop <= len(outputs.get("tt", ()))):
             for prefix, names in self._names.items():
-                tt, ee = (_log(outputs[prefix + name][ell], _FAINTEST) for name in ("tt", "ee"))
-                shapes = tt, ee, outputs[prefix + "te"][ell] * np.exp(-(tt + ee) / 2)
-                blocks[f"{prefix}l from {ell.start}"] = np.concatenate(shapes[: len(names)])
+                spectra = {name: outputs[prefix + name] for name in names}
+                blocks[f"{prefix}l from {ell.start}"] = spectra_as_block(spectra, names, ell)
             of_tensors = outputs["unlensed bb"][ell]
             if "bb" in self.lensed_read:
                 of_lensing = _per_unit_lensing(outputs["bb"][ell] - of_tensors, outputs)
-                blocks[f"lensing bb from {ell.start}"] = _log(of_lensing, _FAINTEST_BB)
+                blocks[f"lensing bb from {ell.start}"] = floored_log(of_lensing, _FAINTEST_BB)
             if self._reads_tensor_bb and outputs["r"][0] > 0:
-                blocks[f"tensor bb from {ell.start}"] = _log(of_tensors / outputs["r"], _FAINTEST_BB)
+                blocks[f"tensor bb from {ell.start}"] = floored_log(of_tensors / outputs["r"], _FAINTEST_BB)
         return blocks
 
     def fields(self, blocks: _Blocks, params: _Params) -> dict[str, Any]:
         n_rows = len(params["r"])
-        fields: dict[str, Any] = self._spectra(blocks, "", n_rows)
+        fields: dict[str, Any] = self._spectra(blocks, "")
         of_tensors = self._bb(blocks, "tensor", params["r"]) if self._reads_tensor_bb else 0.0
         if "bb" in self.lensed_read:
             fields["bb"] = self._bb(blocks, "lensing", params["Alens"]) + of_tensors
         if self.unlensed:
             bb = np.broadcast_to(of_tensors, (n_rows, self.lmax + 1))
-            fields["unlensed"] = self._spectra(blocks, "unlensed ", n_rows) | {"bb": bb}
+            fields["unlensed"] = self._spectra(blocks, "unlensed ") | {"bb": bb}
         return fields
 
-    def _spectra(self, blocks: _Blocks, prefix: str, n_rows: int) -> dict[str, Array]:
-        names = self._names[prefix]
-        spectra = {name: np.zeros((n_rows, self.lmax + 1)) for name in names}
-        for ell in self._ranges:
-            shapes = blocks[f"{prefix}l from {ell.start}"].reshape(n_rows, len(names), -1)
-            for i, name in enumerate(names):
-                part = spectra[name][:, ell]
-                if name == "te":
-                    np.multiply(spectra["tt"][:, ell], spectra["ee"][:, ell], out=part)
-                    np.multiply(np.sqrt(part, out=part), shapes[:, i], out=part)
-                else:
-                    np.exp(shapes[:, i], out=part)
-        return spectra
+    def _spectra(self, blocks: _Blocks, prefix: str) -> dict[str, Array]:
+        by_range = [blocks[f"{prefix}l from {ell.start}"] for ell in self._ranges]
+        return spectra_from_blocks(by_range, self._names[prefix], self.lmax)
 
     def _bb(self, blocks: _Blocks, source: str, amplitude: Array) -> Array:
         bb = np.zeros((len(amplitude), self.lmax + 1))
@@ -183,7 +170,7 @@ class _Potential:
         if len(outputs.get("pp", ())) <= self.lmax:
             return {}
         at_nodes = outputs["pp"][np.minimum(self._nodes.astype(int), self.lmax)]
-        return {"pp": _log(_per_unit_lensing(at_nodes, outputs), _FAINTEST_PP)}
+        return {"pp": floored_log(_per_unit_lensing(at_nodes, outputs), _FAINTEST_PP)}
 
     def fields(self, blocks: _Blocks, params: _Params) -> dict[str, Any]:
         pp = np.zeros((len(blocks["pp"]), self.lmax + 1))

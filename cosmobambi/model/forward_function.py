@@ -44,6 +44,9 @@ class FunctionForward:
     def inputs(self, x: Array) -> dict[str, Array]:
         return dict(zip(self.parameters, self._physical(x)[:, self._slow].T, strict=True))
 
+    def coordinates(self, inputs: Mapping[str, Array]) -> Mapping[str, Array]:
+        return inputs
+
     def call(self, x: Array) -> Computed:
         x = self._physical(x[None])[0]
         prediction = self._prediction(x)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -50,6 +50,13 @@ class ParameterSpace:
 
     def values(self, x: Array) -> dict[str, float]:
         return self.constants | dict(zip(self.names, x.tolist(), strict=True))
+
+    def columns(self, x: Array) -> dict[str, Any]:
+        """The values at rows of points. A constant stays a number, but ombh2 gives every result its width."""
+        values: dict[str, Any] = {**self.constants, **dict(zip(self.names, x.T, strict=True))}
+        if "ombh2" in values:
+            values["ombh2"] = np.broadcast_to(values["ombh2"], len(x))
+        return values
 
     def span(self, name: str) -> tuple[float, float]:
         """The least and the greatest value that the parameter takes, apart from a Gaussian's far tails."""

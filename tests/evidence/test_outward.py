@@ -13,8 +13,8 @@ from cosmobambi.core.priors import Uniform
 from cosmobambi.core.problem import Parameter, Problem
 from cosmobambi.core.result import Result
 from cosmobambi.core.space import Space
-from cosmobambi.evidence.climb import Ascent
-from cosmobambi.evidence.outward import outward_doubts, summit, true_log_l
+from cosmobambi.evidence.climb import Ascent, summit
+from cosmobambi.evidence.outward import outward_doubts, true_log_l
 
 
 class CountingEvaluator:

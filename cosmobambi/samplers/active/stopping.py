@@ -8,8 +8,8 @@ import numpy as np
 from cosmobambi.core.calls import Kind
 from cosmobambi.core.whitening import Whitening
 from cosmobambi.evidence.audit import RMS_LIMIT
-from cosmobambi.evidence.climb import Ascent
-from cosmobambi.evidence.outward import ADVICE, sharpness, summit, true_log_l
+from cosmobambi.evidence.climb import Ascent, summit
+from cosmobambi.evidence.outward import ADVICE, sharpness, true_log_l
 from cosmobambi.samplers.active.regions import Region
 from cosmobambi.samplers.active.state import SearchState, UnlearnableError, UnverifiableError
 

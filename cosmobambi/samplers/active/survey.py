@@ -11,8 +11,8 @@ from cosmobambi.core.arrays import Array
 from cosmobambi.core.calls import Kind
 from cosmobambi.core.whitening import Whitening
 from cosmobambi.evidence.audit import gaussian_depth
-from cosmobambi.evidence.climb import Ascent
-from cosmobambi.evidence.outward import summit, true_log_l
+from cosmobambi.evidence.climb import Ascent, summit
+from cosmobambi.evidence.outward import true_log_l
 from cosmobambi.samplers.active.acquisition import with_fast_variations
 from cosmobambi.samplers.active.learning import learn
 from cosmobambi.samplers.active.modes import are_one_ridge
