@@ -37,6 +37,12 @@ class Examples:
     """The slow call that each came from."""
     y: Array
     """The outputs, of shape (calls, outputs)."""
+    full_bends: Array
+    """For each input, the bend that makes it its own logarithm, or zero where that is not to be tried."""
+
+    def kernel(self, y: Array, start: Kernel | None) -> Kernel:
+        """The most probable kernel for some form of the outputs."""
+        return fit_kernel(self.u, self.groups, y, self.full_bends, start)
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,7 @@ def _best_transform(examples: Examples, last: "Block | None") -> Transform:
         if not values.any(axis=0).all():
             evidences.append(-np.inf)
             continue
-        factor = fit_kernel(u, examples.groups, values / values.std(axis=0), None).factor(u, examples.groups)
+        factor = examples.kernel(values / values.std(axis=0), None).factor(u, examples.groups)
         squares = np.sum(linalg.solve_triangular(factor, values, lower=True) ** 2, axis=0)
         each = transform.log_jacobian(y)[columns] - len(u) / 2 * np.log(squares + 1e-300)
         # A transform must gain a little, so that chance does not choose it.
@@ -187,9 +193,7 @@ def _parts(
         return ()
     u, groups, standard = examples.u, examples.groups, examples.y[:, columns]
     standard = standard / standard.std(axis=0)
-    kernel = fit_kernel(
-        u, groups, standard[:, _spaced(np.arange(len(columns)))], starts[0] if starts else None
-    )
+    kernel = examples.kernel(standard[:, _spaced(np.arange(len(columns)))], starts[0] if starts else None)
     amplitudes = np.sum(linalg.solve_triangular(kernel.factor(u, groups), standard, lower=True) ** 2, axis=0)
     suits = (amplitudes < _MISFIT * np.median(amplitudes)) | (most == 1)
     return BlockPart.trained(examples, columns[suits], kernel), *_parts(

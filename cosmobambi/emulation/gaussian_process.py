@@ -5,7 +5,8 @@ outputs, and together they fix the length scales from about ten calls. The kerne
 
     k(a, b) = exp(-|(a - b) / length|² / 2) + trend² (1 + a·b) + noise² [a and b are one slow call]
 
-A Boltzmann code's numerical noise is common to the points that share its transfer functions.
+A Boltzmann code's numerical noise is common to the points that share its transfer functions. An input that
+reaches down to near zero enters as ln(1 + bend u) / bend, since the outputs may go as a power of it.
 """
 
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ _JITTER = 1e-13
 _LENGTH_PRIOR = (0.0, 2.0, -5.5, 4.5)
 _TREND_PRIOR = (0.0, 3.0, -4.0, 5.0)
 _NOISE_PRIOR = (-9.0, 4.0, -15.0, -1.0)
+_BEND_PRIOR = (0.001, 0.7, 0.001, 0.97)
+"""The same for a bend, as a share of the one that makes the input its own logarithm."""
 _FEW_CALLS = 60
 _INDEPENDENT_OUTPUTS = 4
 """The outputs of a block are correlated, so against the prior they weigh as no more than this many."""
@@ -36,10 +39,26 @@ _INDEPENDENT_OUTPUTS = 4
 class Kernel:
     log_values: Array
     """The logarithms of each input's length scale, of the trend and of the noise."""
+    bends: Array
+    """Zero for an input that enters as it is."""
 
     @classmethod
-    def first_guess(cls, n_inputs: int) -> "Kernel":
-        return cls(_priors(n_inputs)[0])
+    def of(cls, values: Array, full_bends: Array) -> "Kernel":
+        """`values` holds the logarithms, and then the share of each full bend that is not zero."""
+        n_logs, bends = len(full_bends) + 2, full_bends.copy()
+        bends[full_bends > 0] *= values[n_logs:]
+        return cls(values[:n_logs], bends)
+
+    def values(self, full_bends: Array) -> Array:
+        """The inverse of `of`."""
+        return np.r_[self.log_values, self.bends[full_bends > 0] / full_bends[full_bends > 0]]
+
+    def bent(self, u: Array) -> Array:
+        if not (is_bent := self.bends > 0).any():
+            return u
+        bent, bends = u.copy(), self.bends[is_bent]
+        bent[:, is_bent] = np.log1p(np.maximum(bends * u[:, is_bent], -0.99)) / bends
+        return bent
 
     @property
     def lengths(self) -> Array:
@@ -54,13 +73,15 @@ class Kernel:
         return float(np.exp(2 * self.log_values[-1]))
 
     def __call__(self, a: Array, b: Array) -> Array:
+        a, b = self.bent(a), self.bent(b)
         return self.radial(a, b) + self.trend_variance * (1 + a @ b.T)
 
     def radial(self, a: Array, b: Array) -> Array:
+        """The squared exponential between points that are already bent."""
         return np.exp(-cdist(a / self.lengths, b / self.lengths, "sqeuclidean") / 2)
 
     def diagonal(self, u: Array) -> Array:
-        return 1 + self.trend_variance * (1 + np.sum(u**2, axis=1))
+        return 1 + self.trend_variance * (1 + np.sum(self.bent(u) ** 2, axis=1))
 
     def factor(self, u: Array, groups: Indices) -> Array:
         """The lower Cholesky factor of the covariance of these calls. `groups` labels their slow calls."""
@@ -73,26 +94,27 @@ def _noise_pattern(groups: Indices) -> Array:
     return (groups[:, None] == groups) + _OWN_NOISE * np.eye(len(groups))
 
 
-def _priors(n_inputs: int) -> Array:
-    return np.array([*[_LENGTH_PRIOR] * n_inputs, _TREND_PRIOR, _NOISE_PRIOR]).T
+def _priors(full_bends: Array) -> Array:
+    lengths, bends = [_LENGTH_PRIOR] * len(full_bends), [_BEND_PRIOR] * np.count_nonzero(full_bends)
+    return np.array([*lengths, _TREND_PRIOR, _NOISE_PRIOR, *bends]).T
 
 
-def fit_kernel(u: Array, groups: Indices, y: Array, start: Kernel | None) -> Kernel:
+def fit_kernel(u: Array, groups: Indices, y: Array, full_bends: Array, start: Kernel | None) -> Kernel:
     """The most probable kernel for outputs `y` (calls, outputs) of zero mean at inputs `u` (calls, inputs).
 
     The evidence has local maxima, in which a search from the last round's kernel alone can stay for good.
     So it also starts from the prior's mean and, while there are few calls, from short length scales.
     """
-    mean, _, low, high = _priors(u.shape[1])
+    mean, _, low, high = _priors(full_bends)
     if not y.size:
-        return Kernel(mean)
-    short = mean - np.r_[np.full(u.shape[1], 2.0), 0, 0]
-    starts = [mean, *([short] if len(u) < _FEW_CALLS else []), *([start.log_values] if start else [])]
+        return Kernel.of(mean, full_bends)
+    short = mean - 2.0 * (np.arange(len(mean)) < u.shape[1])
+    starts = [mean, *([short] if len(u) < _FEW_CALLS else []), *([start.values(full_bends)] if start else [])]
     fits = [
         optimize.minimize(
             _cost,
-            each,
-            args=(u, groups, y),
+            np.clip(each, low, high),
+            args=(u, groups, y, full_bends),
             jac=True,
             method="L-BFGS-B",
             bounds=optimize.Bounds(low, high),
@@ -100,28 +122,37 @@ def fit_kernel(u: Array, groups: Indices, y: Array, start: Kernel | None) -> Ker
         )
         for each in starts
     ]
-    return Kernel(min(fits, key=lambda fit: fit.fun).x)
+    return Kernel.of(min(fits, key=lambda fit: fit.fun).x, full_bends)
 
 
-def _cost(log_values: Array, u: Array, groups: Indices, y: Array) -> tuple[float, Array]:
+def _cost(values: Array, u: Array, groups: Indices, y: Array, full_bends: Array) -> tuple[float, Array]:
     """Minus the log posterior of the kernel for each call, and its gradient (their equation 5.9)."""
-    kernel, (mean, width, _, _) = Kernel(log_values), _priors(u.shape[1])
+    kernel, (mean, width, _, _) = Kernel.of(values, full_bends), _priors(full_bends)
     try:
         factor = kernel.factor(u, groups)
     except linalg.LinAlgError:
-        return 1e6, np.zeros(len(log_values))
+        return 1e6, np.zeros(len(values))
     inverse_factor = linalg.lapack.dtrtri(factor, lower=True)[0]
     white = inverse_factor @ y
     squares, weights = np.sum(white**2, axis=0), inverse_factor.T @ white
     cost = np.log(factor.diagonal()).sum() + len(u) / 2 * np.log(squares).mean()
     slope = inverse_factor.T @ inverse_factor - len(u) / y.shape[1] * (weights / squares) @ weights.T
-    radial, z = slope * kernel.radial(u, u), u / kernel.lengths
-    by_length = radial.sum(axis=1) @ z**2 - np.sum(z * (radial @ z), axis=0)
-    by_trend = kernel.trend_variance * np.sum(slope * (1 + u @ u.T))
-    by_noise = kernel.noise_variance * np.sum(slope * _noise_pattern(groups))
-    n_outputs, pull = min(y.shape[1], _INDEPENDENT_OUTPUTS), (log_values - mean) / width
-    gradient = n_outputs * np.r_[by_length, by_trend, by_noise] + pull / width
+    n_outputs, pull = min(y.shape[1], _INDEPENDENT_OUTPUTS), (values - mean) / width
+    gradient = n_outputs * _by_hyperparameter(kernel, slope, u, groups, full_bends) + pull / width
     return float(n_outputs * cost + pull @ pull / 2) / len(u), gradient / len(u)
+
+
+def _by_hyperparameter(kernel: Kernel, slope: Array, u: Array, groups: Indices, full_bends: Array) -> Array:
+    """The gradient of a cost whose derivative by the covariance matrix is half of `slope`."""
+    bent, is_bent = kernel.bent(u), full_bends > 0
+    radial = slope * kernel.radial(bent, bent)
+    pulls = (radial.sum(axis=1)[:, None] * bent - radial @ bent) / kernel.lengths**2
+    by_trend = kernel.trend_variance * np.sum(slope * (1 + bent @ bent.T))
+    by_noise = kernel.noise_variance * np.sum(slope * _noise_pattern(groups))
+    by_point = kernel.trend_variance * slope @ bent - pulls
+    by_log_bend = np.sum(by_point * (u / np.maximum(1 + kernel.bends * u, 0.01) - bent), axis=0)
+    by_bend = by_log_bend[is_bent] * full_bends[is_bent] / kernel.bends[is_bent]
+    return np.r_[np.sum(pulls * bent, axis=0), by_trend, by_noise, by_bend]
 
 
 @dataclass(frozen=True)

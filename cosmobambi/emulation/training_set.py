@@ -75,15 +75,22 @@ class TheoryExamples:
             u[:, column] = [_OTHER_ACCURACY * (each.accuracy == accuracy) for each in self.examples]
         groups = self._groups()
         rows = _most_useful(u, groups, u[-1:] if focus is None else scaling(focus))
-        blocks = {}
+        blocks, full_bends = {}, np.zeros(u.shape[1])
+        full_bends[: len(scaling.axes)] = [self._full_bend(*each) for each in scaling.axes.items()]
         for name, own in next(each for each in self.examples if not each.accuracy).blocks.items():
             reach = [i for i in rows if len(self.examples[i].blocks.get(name, ())) == len(own)]
             y = np.array([self.examples[i].blocks[name] for i in reach])
             # A derived value may be undefined at some calls. If it is at most, it is predicted as undefined.
             if (is_defined := np.isfinite(y).all(axis=1)).mean() > 0.5:
                 reach, y = np.array(reach)[is_defined].tolist(), y[is_defined]
-            blocks[name] = Examples(u[reach], groups[reach], y)
+            blocks[name] = Examples(u[reach], groups[reach], y, full_bends)
         return blocks
+
+    def _full_bend(self, name: str, axis: Axis) -> float:
+        """Only an input that is positive, and whose prior reaches down to near zero, may be bent."""
+        values = np.r_[self._over_prior[name], self._column(name)]
+        may_bend = not axis.logarithmic and 0 <= values.min() < axis.origin / 3
+        return axis.scale / axis.origin if may_bend else 0.0
 
     def _column(self, name: str) -> Array:
         return np.array([each.inputs[name] for each in self.examples])

@@ -15,9 +15,11 @@ def points(n, n_dim=2, seed=0):
     return np.random.default_rng(seed).uniform(-0.5, 0.5, (n, n_dim))
 
 
-def trained(function, n=30, groups=None):
+def trained(function, n=30, groups=None, full_bends=(0.0, 0.0)):
     u = points(n)
-    return Block.trained(Examples(u, np.arange(n) if groups is None else groups, function(u)), None)
+    return Block.trained(
+        Examples(u, np.arange(n) if groups is None else groups, function(u), np.array(full_bends)), None
+    )
 
 
 def predicted(block, u):
@@ -25,10 +27,11 @@ def predicted(block, u):
 
 
 def test_the_gradient_of_the_evidence_matches_finite_differences():
-    u, groups, at = points(12), np.arange(12) // 2, np.array([0.3, -0.4, 0.5, -4.0])
+    u, groups, at = points(12), np.arange(12) // 2, np.array([0.3, -0.4, 0.5, -4.0, 0.6])
     y = np.sin(3 * u @ points(2, 5, seed=1))
-    numerical = approx_fprime(at, lambda values: _cost(values, u, groups, y)[0], 1e-6)
-    assert _cost(at, u, groups, y)[1] == pytest.approx(numerical, abs=1e-4)
+    bends = np.array([0.0, 1.9])
+    numerical = approx_fprime(at, lambda values: _cost(values, u, groups, y, bends)[0], 1e-6)
+    assert _cost(at, u, groups, y, bends)[1] == pytest.approx(numerical, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -45,6 +48,21 @@ def test_the_transform_suits_the_outputs(kind, function):
     assert block.transform.kind == kind
     scale = np.abs(function(fresh)).max(axis=1, keepdims=True)
     assert np.abs(predicted(block, fresh) - function(fresh)) / scale == pytest.approx(0, abs=2e-3)
+
+
+def test_an_input_is_bent_only_where_the_outputs_go_as_a_power_of_it():
+    """The first input stands for a number between 0.01 and 1.01."""
+
+    def power(u):
+        return np.log(0.51 + u[:, :1]) * (1 + TIMES) + u[:, 1:] * TIMES**2
+
+    def line(u):
+        return u[:, :1] * (1 + TIMES) + u[:, 1:] * TIMES**2
+
+    fresh, bends = points(200, seed=1), (1 / 0.51, 0.0)
+    plain, bent = (predicted(trained(power, 10, full_bends=each), fresh) for each in ((0.0, 0.0), bends))
+    assert np.std(bent - power(fresh)) < np.std(plain - power(fresh)) / 3
+    assert predicted(trained(line, 10, full_bends=bends), fresh) == pytest.approx(line(fresh), abs=1e-3)
 
 
 def test_a_few_outputs_that_depend_on_another_input_are_not_sacrificed():
