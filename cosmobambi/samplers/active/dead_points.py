@@ -80,13 +80,22 @@ def _explore(worker: Worker, job: tuple[Surrogate, float, int, int]) -> tuple[Ex
     def log_l(u: Array) -> float:
         nonlocal n_answered
         t, log_ratio = space.from_cube(u)
-        if not space.passes_cut(t[None])[0]:
-            return np.nan
         n_answered += 1
         prediction = surrogate.predict(t[None])
         # The spread is taken off only where it is large, so that near the posterior this is the plain mean.
         wary = prediction._replace(log_l=prediction.log_l - np.maximum(prediction.spread - 1, 0))
         return float(surrogate.final(wary)[0]) + log_ratio
 
-    run = explore(log_l, space.problem.n_dim, nlive=_NLIVE, efr=efficiency, seed=seed, max_calls=most_calls)
+    def is_allowed(u: Array) -> bool:
+        return bool(space.passes_cut(space.from_cube(u)[0][None])[0])
+
+    run = explore(
+        log_l,
+        space.problem.n_dim,
+        nlive=_NLIVE,
+        efr=efficiency,
+        seed=seed,
+        max_calls=most_calls,
+        is_allowed=is_allowed,
+    )
     return run, n_answered
