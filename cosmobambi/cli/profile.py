@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from pathlib import Path
 
 from cosmobambi.cli.roots import ROOT_HELP
 from cosmobambi.cli.streams import output_to_stderr
@@ -22,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--points", type=int, default=21, metavar="N", help="the values in that range (21)")
     parser.add_argument("--true-calls", action="store_true", help="use true calls throughout, however slow")
+    parser.add_argument("--yaml", type=Path, metavar="FILE", help="the Cobaya input, if the run had one")
     parser.add_argument("--json", action="store_true", help="print JSON and nothing else")
 
 
@@ -45,6 +47,7 @@ def execute(arguments: argparse.Namespace) -> int:
             span=span,
             n_points=arguments.points,
             true_calls=arguments.true_calls,
+            yaml=arguments.yaml,
         )
     files = write_profile(profile, result, root)
     print(json.dumps(to_plain(profile), indent=1) if arguments.json else profile_text(profile, result, files))

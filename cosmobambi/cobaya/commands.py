@@ -32,6 +32,12 @@ def run_input(given: CobayaInput, *, fresh: bool, reporter: Reporter) -> tuple[R
             return run_analysis(analysis, options, reporter, isolate=True, fresh=fresh)
 
 
+def load_analysis(given: CobayaInput, notify: Notify) -> CobayaAnalysis:
+    """The model of an input, for calls in this process alone."""
+    with without_cobayas_mpi():
+        return _analysis(given, load_model(given, notify))
+
+
 def _analysis(given: CobayaInput, model: CobayaModel) -> CobayaAnalysis:
     try:
         return build_analysis(model)

@@ -10,6 +10,7 @@ from cobaya.model import Model as CobayaModel
 
 from cosmobambi.cobaya.data_sets import built_in
 from cosmobambi.core.result import Description
+from cosmobambi.model.description import COBAYA_MODEL
 
 _CITATION = "Cobaya: Torrado & Lewis 2021, JCAP 05, 057 (arXiv:2005.05290)"
 _NO_EFFECT = (
@@ -72,7 +73,7 @@ def _model_line(model: CobayaModel, info: Mapping[str, Any]) -> str:
     fixed = [
         f"{name} = {x:g}" for name, x in model.parameterization.constant_params().items() if name in read
     ]
-    return "; ".join([f"a Cobaya model with {', '.join(codes) or 'no theory code'}", *fixed])
+    return "; ".join([f"{COBAYA_MODEL} with {', '.join(codes) or 'no theory code'}", *fixed])
 
 
 def _text(value: Any) -> str:

@@ -14,6 +14,9 @@ from cosmobambi.theory.accuracy import Accuracy
 from cosmobambi.theory.catalogue import COSMOLOGICAL, DERIVED, UNITS
 from cosmobambi.theory.request import Request
 
+COBAYA_MODEL = "a Cobaya model"
+"""How the model's line begins where Cobaya built the model."""
+
 _CAMB_CITATIONS = (
     "CAMB: Lewis, Challinor & Lasenby 2000, ApJ 538, 473 (astro-ph/9911177)",
     "CAMB: Howlett, Lewis, Hall & Challinor 2012, JCAP 04, 027 (arXiv:1201.3654)",

@@ -68,13 +68,14 @@ def profile_likelihood(
     span: tuple[float, float] | None = None,
     n_points: int = 21,
     true_calls: bool = False,
+    yaml: Path | None = None,
 ) -> Profile:
     """The profile of the run that `result` came from, over `span` or else as far as its 99% limits."""
     name = _checked_name(root, result, parameter)
     edges = result.prior_edges(name)
     if span is not None and not edges[0] <= span[0] < span[1] <= edges[1]:
         raise InputError(f"--range needs min < max within the prior of {name}, {edges[0]:g} to {edges[1]:g}")
-    source = open_source(root, result, notify, true_calls=true_calls)
+    source = open_source(root, result, notify, true_calls=true_calls, yaml=yaml)
     search = Search(source, result, name)
     notify(f"profiling {name} with {source.name}")
     values = np.linspace(*(span or _posterior_span(result, name)), n_points).tolist()

@@ -1,4 +1,4 @@
-"""A finished run's likelihood, rebuilt from its resolved settings, and the quickest way to evaluate it."""
+"""A finished run's likelihood, rebuilt from its settings, and the quickest way to evaluate it."""
 
 import time
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cosmobambi import cobaya
 from cosmobambi.core.arrays import Array
 from cosmobambi.core.problem import Problem
 from cosmobambi.core.progress import Notify
@@ -16,7 +17,8 @@ from cosmobambi.emulation import stored_likelihood
 from cosmobambi.errors import InputError
 from cosmobambi.execution.caller import Caller
 from cosmobambi.grid.sharing import Sharing, shared_runs, stored_sharing
-from cosmobambi.model import Model, build_model
+from cosmobambi.model import build_model
+from cosmobambi.model.description import COBAYA_MODEL
 from cosmobambi.output.layout import File, is_file
 from cosmobambi.samplers.active.saved import load_surrogate
 from cosmobambi.samplers.bambi.saved_networks import load_saved_networks
@@ -47,14 +49,21 @@ class Source:
     true: Batched
 
 
-def open_source(root: Path, result: Result, notify: Notify, *, true_calls: bool) -> Source:
+@dataclass(frozen=True)
+class _Rebuilt:
+    problem: Problem
+    has_perturbations: bool
+    best_log_l: float
+    """What the problem's likelihood gave at the run's best fit."""
+
+
+def open_source(root: Path, result: Result, notify: Notify, *, true_calls: bool, yaml: Path | None) -> Source:
     """The run's emulator, or else true calls if they are cheap or asked for, or else its networks."""
     sharing = stored_sharing(root, notify) or Sharing(also_needs=likelihoods.Needs())
-    model = _rebuilt(root, result, sharing, notify)
-    problem = model.problem
+    rebuilt = _of_ini(root, result, sharing, notify) if yaml is None else _of_yaml(yaml, result, notify)
+    problem, is_slow = rebuilt.problem, rebuilt.has_perturbations
     true = partial(_true_calls, Caller.of(problem))
-    is_slow = bool(model.request and model.request.perturbations)
-    _check_unchanged(root, result, true)
+    _check_unchanged(root, result, rebuilt.best_log_l, true)
     if true_calls or not (is_slow or _seconds_a_call(result, true) > _CHEAP_SECONDS):
         return Source(problem=problem, name=TRUE_CALLS, quick=true, true=true)
     if result.emulated:
@@ -65,19 +74,37 @@ def open_source(root: Path, result: Result, notify: Notify, *, true_calls: bool)
     )
 
 
-def _rebuilt(root: Path, result: Result, sharing: Sharing, notify: Notify) -> Model:
+def _of_yaml(path: Path, result: Result, notify: Notify) -> _Rebuilt:
+    """A Cobaya input runs code, so it is taken from the user, and never from the run's own files."""
+    given = cobaya.read_input(path)
+    # These need Cobaya, which is optional, and which the line above has looked for.
+    from cosmobambi.cobaya.commands import load_analysis
+    from cosmobambi.cobaya.requests import needs_perturbations
+
+    analysis, best = load_analysis(given, notify), result.best_fit
+    if analysis.problem.names != result.names:
+        raise InputError(f"{path} is not this run's input: it does not sample {' '.join(result.names)}")
+    assert best is not None
+    log_weight = float(analysis.real.external.log_weight(best.x[None])[0])
+    return _Rebuilt(analysis.problem, needs_perturbations(analysis.real.model), best.log_l + log_weight)
+
+
+def _of_ini(root: Path, result: Result, sharing: Sharing, notify: Notify) -> _Rebuilt:
     ini = File.SETTINGS.of(root)
     if not result.description.data or not is_file(ini):
         raise InputError(
             f"{root} has no {ini.name} that names its likelihood, so that cannot be called again. "
-            "A profile needs a run of an ini."
+            "A profile needs a run of an ini, or of a Cobaya input."
         )
+    if result.description.model.startswith(COBAYA_MODEL):
+        raise InputError(f"{root} is the run of a Cobaya input: name that file with --yaml")
     settings = read_settings(ini)
     options = replace(settings.options, file_root=root, start_from=None)
     model = build_model(replace(settings, options=options), notify, sharing.also_needs)
     if model.problem.names != result.names:
         raise InputError(f"{ini} was edited: it does not sample the run's {' '.join(result.names)}")
-    return model
+    assert result.best_fit is not None
+    return _Rebuilt(model.problem, bool(model.request and model.request.perturbations), result.best_fit.log_l)
 
 
 def _true_calls(caller: Caller, x: Array) -> tuple[Array, Array]:
@@ -86,9 +113,9 @@ def _true_calls(caller: Caller, x: Array) -> tuple[Array, Array]:
     return np.array([answer.log_l for answer in answers]), derived
 
 
-def _check_unchanged(root: Path, result: Result, true: Batched) -> None:
+def _check_unchanged(root: Path, result: Result, then: float, true: Batched) -> None:
     assert result.best_fit is not None
-    now, then = true(result.best_fit.x[None])[0][0], result.best_fit.log_l
+    now = true(result.best_fit.x[None])[0][0]
     if not abs(now - then) <= _SAME_LOG_L:
         raise InputError(
             f"the likelihood has changed since {root} was run: lnL at its best fit was {then:.3f}, and is "

@@ -12,6 +12,7 @@ import pytest
 import yaml
 
 import cosmobambi
+from cosmobambi.cli import main
 from cosmobambi.errors import InputError
 from tests.cobaya.toy_cosmology import exact
 
@@ -49,6 +50,20 @@ def test_an_emulated_run_is_normalised_over_its_external_priors(toy, saved):
     toy["theory"]["toy_cosmology.Sky"]["edge"] = 0.9
     with pytest.raises(InputError, match=r"theory\[toy_cosmology.Sky\].edge \(was Infinity, now 0.9\)"):
         cosmobambi.run(saved(toy), workers=1)
+
+
+def test_a_profile_takes_its_likelihood_from_the_yaml_that_the_user_names(toy, saved, capsys):
+    toy["prior"] = {"measured": "lambda tilt: 3 - (tilt - 0.21)**2 / (2 * 0.01**2)"}
+    cosmobambi.run(saved(toy), workers=1)
+    command = ["profile", "chains/toy", "amplitude", "--json"]
+    assert main(command) == 2 and "--yaml" in capsys.readouterr().err
+    assert main([*command, "--yaml", "toy.yaml"]) == 0
+    _, mean, covariance = exact(tilt_prior=(0.21, 0.01))
+    sd = covariance[0, 0] ** 0.5
+    limits = json.loads(capsys.readouterr().out)["limits"]["68%"]
+    assert limits == pytest.approx([mean[0] - sd, mean[0] + sd], abs=0.03 * sd)
+    toy["likelihood"]["extra"] = "lambda gain: -1.0"
+    assert main([*command, "--yaml", saved(toy)]) == 2 and "has changed" in capsys.readouterr().err
 
 
 def test_a_table_of_yamls_shares_its_theory_calls(toy, saved):
