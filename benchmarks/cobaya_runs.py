@@ -33,6 +33,7 @@ EXAMPLES = PROJECT / "ini" / "cobaya"
 SAMPLER = "cosmobambi.cobaya.CosmoBambi"
 RUNS = {
     "planck": "Planck with lensing",
+    "planck_wide": "The same on wide priors",
     "planck_desi": "`planck_desi.yaml`",
     "p_act": "`p_act.yaml`",
     "planck_class": "`planck_class.yaml`",
@@ -50,6 +51,14 @@ PUBLISHED = {
     "planck": ("Planck 2018 VI", PLANCK),
     "p_act": ("arXiv:2503.14452", {"H0": (67.62, 0.50), "ns": (0.9709, 0.0038)}),
     "spt3g_2018": ("arXiv:2212.05642", {"H0": (68.3, 1.5)}),
+}
+# The ranges that Cobaya's input generator writes, where they are wider than the examples'.
+WIDE = {
+    "ombh2": (0.005, 0.1),
+    "omch2": (0.001, 0.99),
+    "theta": (0.5, 10),
+    "tau": (0.01, 0.8),
+    "logA": (1.61, 3.91),
 }
 CAMB_NAMES = {"omega_b": "ombh2", "omega_cdm": "omch2"}
 
@@ -204,10 +213,13 @@ def distances() -> Figures:
 
 @kept
 def example(name: str) -> Figures:
-    if name != "planck":
+    if name not in ("planck", "planck_wide"):
         return our_run(name, EXAMPLES / f"{name}.yaml")
     info = yaml_load_file(str(EXAMPLES / "planck_desi.yaml"))
     del info["likelihood"]["bao.desi_dr2"]
+    if name == "planck_wide":
+        for parameter, (low, high) in WIDE.items():
+            info["params"][parameter]["prior"] = {"min": low, "max": high}
     return our_run(name, saved(name, info))
 
 

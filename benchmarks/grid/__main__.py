@@ -10,7 +10,6 @@ import resource
 import signal
 import subprocess
 import sys
-import time
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -27,6 +26,7 @@ from cosmobambi.storage.run_folder import RunFolder, stored_record
 
 HERE = Path(__file__).parent
 WORK = PROJECT / "benchmarks" / "out" / "grid"
+DARK_ENERGY = "ini/grid_dark_energy.ini"
 
 # The same analyses as single runs with emulate = F, from docs/paper.md.
 OWN_RUNS = {"lcdm/cmb": -1083.75, "lcdm/all": -1387.17, "olcdm/cmb": -1083.43, "olcdm/all": -1389.67}
@@ -45,6 +45,13 @@ PLANCK = {
     ("omk", "planck+lensing"): "−0.011 +0.013 −0.012",
     ("Alens", "planck"): "1.180 ± 0.065",
 }
+_PLANCK = "likelihoods=planck_ttteee planck_lowl_tt planck_lowl_ee"
+# Cells of the modern grid, each as an ordinary run.
+ALONE = {
+    "lcdm/planck+lensing": ("ini/modern_lcdm.ini", f"{_PLANCK} planck_lensing"),
+    "mnu/planck+desi": ("ini/modern_mnu.ini", f"{_PLANCK} desi_dr2"),
+    "w0wa/planck+desi+union3": ("ini/modern_w0wa.ini",),
+}
 SEEDS = (2, 3)
 N_KILLS = 5
 
@@ -62,7 +69,7 @@ def run(name: str, ini: str | Path, *overrides: str) -> None:
     try:
         subprocess.run(command(name, ini, *overrides), check=False)
     finally:
-        WORK.mkdir(parents=True, exist_ok=True)
+        (WORK / name).parent.mkdir(parents=True, exist_ok=True)
         with (WORK / f"{name}.cpu").open("a") as file:
             print(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, file=file)
 
@@ -88,7 +95,12 @@ def run_limits() -> None:
 def run_seeds() -> None:
     for seed in SEEDS:
         only = "combinations=planck+desi+union3", "tensions="
-        run(f"seed{seed}", "ini/grid_dark_energy.ini", *only, f"seed={seed}")
+        run(f"seed{seed}", DARK_ENERGY, *only, f"seed={seed}")
+
+
+def run_alone() -> None:
+    for cell, words in ALONE.items():
+        run(f"alone/{cell}", *words, "emulate=F")
 
 
 def stored_rows(name: str) -> Counter[tuple[str, bytes]]:
@@ -100,24 +112,26 @@ def stored_rows(name: str) -> Counter[tuple[str, bytes]]:
     return rows
 
 
+def cpu_seconds(name: str) -> float:
+    return sum(map(float, (WORK / f"{name}.cpu").read_text().split()))
+
+
 def run_kills() -> None:
-    """Kills a small emulated grid at random counts of stored calls, and compares it with an unbroken one."""
-    ini = PROJECT / "tests" / "grid" / "growth" / "grid.ini"
-    run("unbroken", ini)
+    """Kills the dark-energy grid at random times, each within a quarter of what it takes unbroken."""
+    run("dark_energy", DARK_ENERGY)
     if (WORK / "kills.json").exists():
         return
-    moments = sorted(random.Random(1).sample(range(1, stored_rows("unbroken").total()), N_KILLS))
-    n_killed = 0
-    for moment in moments:
-        job = psutil.Popen(command("killed", ini))
-        n_before = stored_rows("killed").total()
-        while job.poll() is None and stored_rows("killed").total() < max(moment, n_before + 1):
-            time.sleep(0.3)
+    rng, n_killed = random.Random(1), 0
+    longest = cpu_seconds("dark_energy") / int(os.environ.get("WORKERS", os.cpu_count() or 1)) / 4
+    for _ in range(N_KILLS):
+        job = psutil.Popen(command("killed", DARK_ENERGY))
+        with suppress(psutil.TimeoutExpired):
+            job.wait(longest * rng.uniform(0.3, 1))
         if job.poll() is None:
             for process in [job, *job.children(recursive=True)]:
                 process.send_signal(signal.SIGKILL)
         n_killed += job.wait() == -signal.SIGKILL
-    run("killed", ini)
+    run("killed", DARK_ENERGY)
     (WORK / "kills.json").write_text(json.dumps({"n_killed": n_killed}))
 
 
@@ -158,6 +172,28 @@ def paper() -> str:
     return table(["Cell", "lnZ in the grid", "lnZ alone, with `emulate = F`", "Slow calls"], rows)
 
 
+def modern() -> str:
+    grid = stored("modern")
+    others = grid["models"][1:]
+    rows = [
+        [data, *(signed(grid["cells"][f"{model}/{data}"], "log_b") for model in others)]
+        for data in grid["combinations"]
+    ]
+    return table(["Data", *(f"ln B of `{model}`" for model in others)], rows)
+
+
+def alone() -> str:
+    cells = stored("modern")["cells"]
+    rows = [
+        [name, signed(cells[name], "log_z"), signed(own, "log_z"), cells[name]["n_slow"], own["n_slow"]]
+        for name in ALONE
+        for own in [stored(f"alone/{name}")]
+    ]
+    return table(
+        ["Cell", "lnZ in the grid", "lnZ with `emulate = F`", "Slow calls", "Slow calls alone"], rows
+    )
+
+
 def distances() -> str:
     cells = stored("distances")["cells"]
     rows = [[data, signed(cells[f"w0wa/{data}"], "log_b"), *others] for data, others in DISTANCES.items()]
@@ -167,8 +203,7 @@ def distances() -> str:
 def limits() -> str:
     rows = []
     for (name, data), published in PLANCK.items():
-        if not (WORK / f"planck_{name}.json").exists():
-            continue
+        n_slow = stored(f"planck_{name}")["cells"][f"extended/{data}"]["n_slow"]
         result = cosmobambi.load(WORK / f"planck_{name}" / "extended" / data)
         found = parameter_marginals(result)[name]
         low, high = found.limits95
@@ -179,10 +214,9 @@ def limits() -> str:
         else:
             ours = f"{found.mean:.3f} {high - found.mean:+.3f} {low - found.mean:+.3f}".replace("-", "−")
         level = "68%" if name == "Alens" else "95%"
-        rows.append([f"`{name}`", data, level, ours + " (not verified)" * (not result.verified), published])
-    if not rows:
-        raise NotMeasuredError("planck_mnu.json")
-    return table(["Parameter", "Data", "Level", "Here", "Planck 2018"], rows)
+        ours += " (not verified)" * (not result.verified)
+        rows.append([f"`{name}`", data, level, ours, published, n_slow])
+    return table(["Parameter", "Data", "Level", "Here", "Planck 2018", "Slow calls"], rows)
 
 
 def seeds() -> str:
@@ -197,9 +231,9 @@ def seeds() -> str:
 
 def kills() -> str:
     n_again = sum(count - 1 for count in stored_rows("killed").values())
-    is_same = all(stored("killed")[key] == stored("unbroken")[key] for key in ("cells", "tensions"))
+    is_same = all(stored("killed")[key] == stored("dark_energy")[key] for key in ("cells", "tensions"))
     row = [stored("kills")["n_killed"], "yes" if is_same else "no", n_again]
-    row += [stored(name)["n_slow"] for name in ("killed", "unbroken")]
+    row += [stored(name)["n_slow"] for name in ("killed", "dark_energy")]
     return table(
         ["Kills", "The same table", "Calls stored twice", "Slow calls", "Slow calls, unbroken"], [row]
     )
@@ -208,15 +242,12 @@ def kills() -> str:
 def costs() -> str:
     rows = []
     for name, ini in (
-        ("dark_energy", "ini/grid_dark_energy.ini"),
+        ("dark_energy", DARK_ENERGY),
         ("paper", "ini/grid_paper.ini"),
         ("modern", "benchmarks/grid/modern.ini"),
     ):
         if (WORK / f"{name}.json").exists():
-            cells, minutes = (
-                stored(name)["cells"].values(),
-                sum(map(float, (WORK / f"{name}.cpu").read_text().split())) / 60,
-            )
+            cells, minutes = stored(name)["cells"].values(), cpu_seconds(name) / 60
             rows.append(
                 [
                     f"`{ini}`",
@@ -231,23 +262,21 @@ def costs() -> str:
     return table(["Grid", "Cells", "Verified", "Slow calls", "CPU minutes"], rows)
 
 
-def show_tables() -> None:
-    """Rewrites the tables that the page holds, and prints those of any other stage that has run."""
-    update_tables(PROJECT / "docs" / "grids.md", [costs, dark_energy, tensions, paper])
-    for maker in (distances, kills, limits, seeds):
-        with suppress(NotMeasuredError):
-            print(maker(), end="\n\n")
+def page() -> None:
+    makers = [costs, dark_energy, tensions, seeds, kills, paper, modern, alone, distances, limits]
+    update_tables(PROJECT / "docs" / "grids.md", makers)
 
 
 STAGES = {
-    "dark_energy": lambda: run("dark_energy", "ini/grid_dark_energy.ini"),
+    "dark_energy": lambda: run("dark_energy", DARK_ENERGY),
     "paper": lambda: run("paper", "ini/grid_paper.ini"),
     "distances": lambda: run("distances", HERE / "distances.ini"),
     "kills": run_kills,
     "limits": run_limits,
     "seeds": run_seeds,
     "modern": lambda: run("modern", HERE / "modern.ini"),
-    "tables": show_tables,
+    "alone": run_alone,
+    "page": page,
 }
 
 if __name__ == "__main__":
