@@ -28,6 +28,10 @@ from cosmobambi.theory.catalogue import DERIVED_SINCE_RELEASE_1, PRIMORDIAL
 from cosmobambi.theory.request import Request
 
 _NOTHING_MORE = likelihoods.Needs()
+_KEEPS_ITS_SZ_SCALE = (
+    "this run builds on stored calls, so its own SZ template keeps the scale 1, where a new run takes the "
+    "data set's own. For that, give --fresh and no start_from."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +78,10 @@ def build_model(
     left_out = set(DERIVED_SINCE_RELEASE_1) - set(stored.derived)
     if stored.likelihood == model.problem.likelihood_identity:
         return _model(settings, terms, physics, left_out)
+    if (unscaled := _with_unit_sz_scales(settings)).likelihoods != settings.likelihoods:
+        earlier = build_model(unscaled, notify, also_needs)
+        if stored.likelihood == earlier.problem.likelihood_identity:
+            return replace(earlier, warnings=(_KEEPS_ITS_SZ_SCALE, *earlier.warnings))
     settings = _as_release_1_read(settings)
     physics = resolve_physics(settings, terms, also_needs, uncorrected=True)
     earlier = _model(settings, terms, physics, left_out)
@@ -164,6 +172,15 @@ def _earlier_run(options: Options, fresh: bool) -> Provenance | None:
             if root and (record := stored_record(folder_of(root), lambda _: None)):
                 return record
     return None
+
+
+def _with_unit_sz_scales(settings: Settings) -> Settings:
+    """Releases up to 1.1.0 gave an SZ template without a scale the scale 1, and not the data set's own."""
+    listed = tuple(
+        replace(each, sz_scale=1.0) if each.sz_template and each.sz_scale is None else each
+        for each in settings.likelihoods
+    )
+    return replace(settings, likelihoods=listed)
 
 
 def _as_release_1_read(settings: Settings) -> Settings:

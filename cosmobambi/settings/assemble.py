@@ -49,7 +49,8 @@ def _assemble(given: Sequence[Entry], path: Path, notices: list[str], problems: 
     cosmomc.note_dark_matter(entries, parameters, notices)
     placeholders = cosmomc.helium_placeholder(keys, parameters, notices)
     idle = placeholders | cosmomc.idle_parameters(keys, parameters, notices, problems)
-    if "asz" in parameters and "likelihoods" not in keys and not any(item.sz_scale for item in likelihoods):
+    has_sz = any(item.sz_template if item.sz_scale is None else item.sz_scale for item in likelihoods)
+    if "asz" in parameters and "likelihoods" not in keys and not has_sz:
         idle.add("asz")
         notices.append("No data set has an SZ term, so param[asz] is not used.")
     named = list(_with_translated(entries, cosmomc.translated(keys, parameters, problems), keys, notices))

@@ -19,6 +19,10 @@ _PLAIN = (
 )
 _OF_PARAMETERS = ("param", "prior", "limits", "camb")
 _OF_DATA_SETS = tuple(DATA_SET_KEYS)
+_FOR_CAMB = {
+    **{name.lower(): f"camb[{name}]" for name in ("lmax", "kmax", "nonlinear", "AccuracyBoost")},
+    **{name.lower(): f"param[{name}]" for name in ("Alens", "YHe", "TCMB")},
+}
 _NUMBERED_EXAMPLES = ("cmb_dataset1", "cmb_dataset_SZ1", "cmb_dataset_SZ_scale1", "mpk_dataset1")
 
 
@@ -52,6 +56,8 @@ def _check_plain(entry: Entry) -> None:
         return
     if entry.key in _OF_PARAMETERS + _OF_DATA_SETS:
         raise entry.error(f"needs a name in brackets, as in {entry.key}[name]")
+    if entry.key in _FOR_CAMB:
+        raise entry.error(f"unknown key; did you mean {_FOR_CAMB[entry.key]}?")
     parameter = canonical_name(entry.key.upper())
     if parameter != entry.key.upper() or parameter in ("H0", "S8"):
         raise entry.error(f"unknown key; did you mean param[{parameter}]?")

@@ -101,5 +101,4 @@ def _with_key(item: LikelihoodSetting, entry: Entry) -> LikelihoodSetting:
         if entry.read(syntax.number) <= 0:
             raise entry.error("must be a positive length in Mpc, such as 147.78")
         return replace(item, rd_fid=float(entry.read(syntax.number)))
-    scale = 1.0 if item.sz_scale is None else item.sz_scale
-    return replace(item, sz_template=existing_file(entry.path, entry), sz_scale=scale)
+    return replace(item, sz_template=existing_file(entry.path, entry))

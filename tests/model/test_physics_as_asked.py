@@ -116,6 +116,20 @@ def store(settings, changes):
     claim(settings.options.file_root, replace(record, likelihood=likelihood, derived=derived), print)
 
 
+def test_an_sz_template_alone_keeps_the_sets_scale_unless_a_stored_run_had_one(tmp_path, real_data):
+    def built(*lines, **keys):
+        template = f"sz_template[acbar] = {real_data / 'cosmomc/WMAP_SZ_VBand.dat'}"
+        ini = write_ini(tmp_path, "acbar", SPECTRA, template, f"file_root = {tmp_path / 'old'}", *lines)
+        return build_model(read_settings(ini), print, **keys)
+
+    own, unit = (built(f"sz_scale[acbar] = {scale}").problem.likelihood_identity for scale in (0.28, 1))
+    model = built()
+    assert model.problem.likelihood_identity == own != unit
+    store(model.settings, unit)
+    assert built().problem.likelihood_identity == unit and "keeps the scale 1" in built().warnings[0]
+    assert built(fresh=True).problem.likelihood_identity == own
+
+
 @pytest.mark.parametrize(
     ("lines", "changes"),
     [

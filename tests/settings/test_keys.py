@@ -43,6 +43,8 @@ def test_forms_of_a_parameter(tmp_path, lines, prior, value):
         ("likelihood = hst", "did you mean likelihoods?"),
         ("parm[ns] = 1", "did you mean param[ns]?"),
         ("limit[H0] = 1 2", "did you mean limits[H0]?"),
+        ("lmax = 3000", "did you mean camb[lmax]?"),
+        ("Alens = 1.1", "did you mean param[Alens]?"),
         ("ombh2 = 0.02", "did you mean param[ombh2]?"),
         ("H0 = 70", "did you mean param[H0]?"),
         ("param = 1", "name in brackets"),
@@ -158,7 +160,7 @@ def test_kinds_of_likelihood(tmp_path):
     settings = read(tmp_path, text + "\nsz_template[A] = sz.dat")
     assert [(item.name, item.path, item.attribute, item.sz_scale) for item in settings.likelihoods] == [
         ("hst", None, None, None),
-        ("a", tmp_path / "my data/a.newdat", None, 1.0),
+        ("a", tmp_path / "my data/a.newdat", None, None),
         ("own", tmp_path / "own.py", "f", None),
         ("two_f", tmp_path / "o'neil/two.py", "f", None),
         ("two_G", tmp_path / "o'neil/two.py", "G", None),
