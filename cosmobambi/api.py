@@ -73,12 +73,20 @@ def sample(
 
 def run(ini: str | Path, *overrides: str, fresh: bool = False, **keys: Any) -> Result:
     """Run an ini or a Cobaya YAML as the command line does. A "key=value" or a keyword overrides that key."""
-    words = [*overrides, *(f"{key}={value}" for key, value in keys.items())]
+    words = [*overrides, *(f"{key}={_as_ini_value(key, value)}" for key, value in keys.items())]
     with _in_step():
         analysis = read_input(ini, words)
         for notice in analysis.notices:
             _to_log(notice)
         return _logged(analysis.run(fresh, _to_log))
+
+
+def _as_ini_value(key: str, value: Any) -> str:
+    from cosmobambi.settings import syntax
+
+    if isinstance(value, list | tuple):
+        return " ".join(syntax.quoted(str(each)) for each in value)
+    return "" if value is None and key.lower() in ("file_root", "start_from") else str(value)
 
 
 def load(root: str | Path) -> Result:

@@ -1,5 +1,8 @@
 """The failures that a user can meet. Each has one message that says what to do, and an exit status."""
 
+NOT_VERIFIED = 3
+"""The exit status of a command that finished, but whose result is not verified."""
+
 
 class CosmobambiError(Exception):
     """A failure whose message is enough: the command line shows no traceback."""

@@ -111,6 +111,8 @@ def _verify(entries: list[ManifestEntry], folder: DataFolder, archive: Path | No
     if any(_fault(entry, folder) for entry in failed):
         remedy = "Run `cosmobambi data fetch`" if folder.is_cache else f"Mend that folder or unset {VARIABLE}"
         message += f". {remedy}"
+    elif folder.is_cache and not all(file.sha256 for entry in failed for file in entry.files):
+        message += ". If a download is at fault, delete that file and run `cosmobambi data fetch`"
     raise InputError(message)
 
 

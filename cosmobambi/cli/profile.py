@@ -6,12 +6,11 @@ from pathlib import Path
 
 from cosmobambi.cli.roots import ROOT_HELP
 from cosmobambi.cli.streams import output_to_stderr
-from cosmobambi.errors import InputError
+from cosmobambi.errors import NOT_VERIFIED, InputError
 from cosmobambi.output import read_result
 from cosmobambi.output.layout import check_writable, root_of
 from cosmobambi.output.record import to_plain
 
-_NOT_VERIFIED = 3
 _FEWEST_POINTS, _MOST_POINTS = 5, 500
 
 
@@ -51,4 +50,4 @@ def execute(arguments: argparse.Namespace) -> int:
         )
     files = write_profile(profile, result, root)
     print(json.dumps(to_plain(profile), indent=1) if arguments.json else profile_text(profile, result, files))
-    return 0 if profile.verified else _NOT_VERIFIED
+    return 0 if profile.verified else NOT_VERIFIED

@@ -5,13 +5,12 @@ import time
 from pathlib import Path
 
 from cosmobambi.cli.entry import COMMANDS
-from cosmobambi.errors import CosmobambiError, DataUnavailableError, InputError, StoppedError
+from cosmobambi.errors import NOT_VERIFIED, CosmobambiError, DataUnavailableError, InputError, StoppedError
 from cosmobambi.execution import signals
 from cosmobambi.execution.world import is_root, world
 
 MAIN_INI = "ini/lcdm_all.ini"
 OFFLINE_INI = "ini/offline.ini"
-NOT_VERIFIED = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +50,9 @@ def _run_or_fall_back(ini: str | None, overrides: list[str], fresh: bool) -> int
     try:
         return _run(ini or MAIN_INI, overrides, fresh)
     except DataUnavailableError as error:
-        if ini is not None:
+        if ini is not None or any(
+            each.partition("=")[0].strip().lower() == "likelihoods" for each in overrides
+        ):
             raise
         if is_root():
             print(error.__cause__)

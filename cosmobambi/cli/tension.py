@@ -5,12 +5,11 @@ import json
 from pathlib import Path
 
 from cosmobambi.cli.roots import ROOT_HELP
+from cosmobambi.errors import NOT_VERIFIED
 from cosmobambi.evidence.tension import tension
 from cosmobambi.output import read_result
 from cosmobambi.output.comparison import tension_text
 from cosmobambi.output.record import to_plain
-
-_NOT_VERIFIED = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,4 +23,4 @@ def execute(arguments: argparse.Namespace) -> int:
     joint, a, b = map(read_result, (arguments.joint, arguments.a, arguments.b))
     found = tension(joint, a, b)
     print(json.dumps(to_plain(found), indent=1) if arguments.json else tension_text(found, joint, a, b))
-    return 0 if found.verified else _NOT_VERIFIED
+    return 0 if found.verified else NOT_VERIFIED

@@ -1,4 +1,7 @@
-"""Downloads into the cache. A file is written only once its size and SHA-256 are right."""
+"""Downloads into the cache.
+
+A file is written only once its size and SHA-256 are right. One without a hash is held to an upper size alone.
+"""
 
 import io
 import tarfile

@@ -82,8 +82,9 @@ def _listed(entry: LikelihoodSetting) -> ManifestEntry:
     return MANIFEST.datasets[entry.name]
 
 
-def unknown_name(name: str) -> str:
-    advice = did_you_mean(name, MANIFEST.datasets) or f"; there are {', '.join(MANIFEST.datasets)}"
+def unknown_name(name: str, *others: str) -> str:
+    known = (*MANIFEST.datasets, *others)
+    advice = did_you_mean(name, known) or f"; there are {', '.join(known)}"
     return f"no built-in data set is called {name!r}{advice}"
 
 

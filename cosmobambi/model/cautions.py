@@ -1,5 +1,6 @@
 """Warnings about settings that are allowed, but are rarely what the user means."""
 
+import math
 from collections.abc import Container, Iterator, Sequence
 from itertools import combinations, product
 
@@ -8,6 +9,8 @@ from cosmobambi.datasets import DataSet
 from cosmobambi.model.cut import DEFAULT_LIMITS
 from cosmobambi.model.physics import Physics
 from cosmobambi.model.scoring import Term
+from cosmobambi.settings import canonical_name
+from cosmobambi.theory.catalogue import COSMOLOGICAL
 
 _MODERN_DATA = ("planck", "desi", "union3", "pantheon", "des_", "sdss_growth")
 _MEASURED_PARAMETERS = {"tau": "tau", "ombh2": "ombh2", "local_hubble": "H0"}
@@ -19,7 +22,7 @@ _LEAST_MASS = {"normal": 0.058, "inverted": 0.098}
 def cautions(physics: Physics, terms: Sequence[Term], given_limits: Container[str]) -> tuple[str, ...]:
     checks = (
         _counted_twice, _cut_windows, _lost_nuisance_priors, _massless_neutrinos, _neutrino_species,
-        _linear_power, _dropped_cuts, _mismatched_lensing,
+        _linear_power, _dropped_cuts, _mismatched_lensing, _namesakes,
     )  # fmt: skip
     found = [warning for check in checks for warning in check(physics, terms)]
     return (*found, *(() if "H0" in given_limits else _narrowed_hubble_range(physics)))
@@ -78,6 +81,38 @@ def _lost_nuisance_priors(physics: Physics, terms: Sequence[Term]) -> Iterator[s
                     f"param[{nuisance.name}] replaces the Gaussian prior that {term.name} brings. To keep "
                     f"it, add prior[{nuisance.name}] = {nuisance.gaussian[0]:g} {nuisance.gaussian[1]:g}."
                 )
+            if isinstance(prior, Gaussian) and _spills(prior, nuisance.low, nuisance.high):
+                yield (
+                    f"prior[{nuisance.name}] alone has no range. To keep the one that {term.name} brings, "
+                    f"add param[{nuisance.name}] = {nuisance.low:g} {nuisance.high:g}."
+                )
+
+
+def _spills(prior: Gaussian, low: float, high: float) -> bool:
+    """True if the prior has no range of its own, and reaches beyond this one within 3σ."""
+    is_whole = math.isinf(prior.low) and math.isinf(prior.high)
+    return is_whole and not low <= prior.mean - 3 * prior.sd < prior.mean + 3 * prior.sd <= high
+
+
+def _namesakes(physics: Physics, terms: Sequence[Term]) -> Iterator[str]:
+    """A likelihood's own parameter whose name differs from a cosmological one only in letter case."""
+    if physics.request is None:
+        return
+    known, nuisances = {name.lower(): name for name in COSMOLOGICAL}, _nuisance_names(terms)
+    for name in physics.space.settings:
+        if (ours := known.get(name.lower(), name)) == name:
+            continue
+        if name not in nuisances:
+            yield (
+                f"param[{name}] goes to your likelihood alone, and does not reach CAMB. If you mean CAMB's "
+                f"{ours}, spell it so in the ini and in your code."
+            )
+        elif canonical_name(name) in physics.space.settings.keys() - {name}:
+            yield f"In an ini, param[{name}] means {ours}. To set the nuisance {name} there, rename it."
+
+
+def _nuisance_names(terms: Sequence[Term]) -> set[str]:
+    return {nuisance.name for term in terms for nuisance in term.likelihood.nuisance}
 
 
 def _massless_neutrinos(physics: Physics, terms: Sequence[Term]) -> Iterator[str]:

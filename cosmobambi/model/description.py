@@ -109,11 +109,12 @@ def _theory_citations(physics: Physics) -> Iterator[str]:
     if physics.request is None:
         return
     yield from _CAMB_CITATIONS
-    departs = physics.space.departs
-    if physics.request.perturbations and (departs("w") or departs("wa")) and not departs("cs2"):
+    departs, settings = physics.space.departs, physics.request.settings
+    is_fluid = departs("cs2") or "fluid" in str(settings.get("dark_energy_model")).lower()
+    if physics.request.perturbations and (departs("w") or departs("wa")) and not is_fluid:
         yield _PPF_CITATION
     is_non_linear = physics.request.non_linear or physics.request.needs.nonlinear_pk
-    if is_non_linear and physics.request.settings.get("halofit_version", "mead2020").startswith("mead2020"):
+    if is_non_linear and str(settings.get("halofit_version", "mead2020")).startswith("mead2020"):
         yield _HMCODE_CITATION
 
 

@@ -13,18 +13,18 @@ from cosmobambi.model.parameters import ParameterSpace
 from cosmobambi.model.scoring import Scorer, Term
 from cosmobambi.sibling import likelihoods
 from cosmobambi.theory import boltzmann
-from cosmobambi.theory.accuracy import Accuracy
+from cosmobambi.theory.accuracy import ACCURACY_KEYS, Accuracy
 from cosmobambi.theory.background import Background
-from cosmobambi.theory.catalogue import DEFAULTS, PRIMORDIAL
+from cosmobambi.theory.catalogue import DEFAULTS, PRIMORDIAL, s8
 from cosmobambi.theory.request import Request
 from cosmobambi.theory.smooth_forms import dark_energy_coordinates, density_coordinate
 
 _UNSET = {"nrunrun": 0.0}
 """CAMB's defaults for the inputs that have none here, so that a model which frees one is nested."""
 _INPUT_NAMES = {"H0": "theta", "As": "logA"}
-_ACCURACY_KEYS = (
-    "Boost", "_boost", "_accuracy", "max_eta_k", "k_eta_fac", "high_precision", "k_per_logint", "lmax",
-    "kmax", "_margin", "num_massive_neutrinos", "neutrino_hierarchy", "nonlinear", "NonLinear",
+_SLIGHT_KEYS = (
+    *ACCURACY_KEYS, "lmax", "kmax", "_margin", "num_massive_neutrinos", "neutrino_hierarchy", "nonlinear",
+    "NonLinear",
 )  # fmt: skip
 """The endings of the `camb[...]` keys that shift the arrays so little that calls with other values help."""
 _AMPLITUDES, _LEAST_AMPLITUDE = ("r", "Alens"), 1e-7
@@ -51,7 +51,7 @@ class CambForward:
     @cached_property
     def identity(self) -> TheoryIdentity:
         request, settings = self.request, self.request.settings
-        is_accuracy = {name: name.endswith(_ACCURACY_KEYS) for name in settings}
+        is_accuracy = {name: name.endswith(_SLIGHT_KEYS) for name in settings}
         physics = {f"camb[{name}]": repr(value) for name, value in settings.items() if not is_accuracy[name]}
         accuracy = [self.accuracy.name, f"lmax = {request.lmax}", f"kmax = {request.needs.kmax:g}"]
         accuracy += [f"L = {request.needs.lensing_lmax}"] if request.needs.lensing_lmax > request.lmax else []
@@ -140,7 +140,7 @@ class CambForward:
         derived = expansion.derived(h) | learned
         derived |= {name: theta * learned[f"{name} ratio"] for name in ("theta", "thetastar")}
         if "sigma8" in derived:
-            derived["S8"] = derived["sigma8"] * np.sqrt(derived["omegam"] / 0.3)
+            derived["S8"] = s8(derived["sigma8"], derived["omegam"])
         params = {**values, **{name: derived[name] for name in self.request.derived}}
         params = {name: np.broadcast_to(value, len(x)) for name, value in params.items()}
         fields = {name: each for part in self._parts for name, each in part.fields(blocks, params).items()}

@@ -14,6 +14,7 @@ from cosmobambi.errors import InputError
 from cosmobambi.settings import did_you_mean
 from cosmobambi.settings.cosmomc import is_switched_off
 from cosmobambi.settings.entries import Problems
+from cosmobambi.settings.parameters import usual_start
 from cosmobambi.settings.schema import Origin, ParameterSetting, Settings
 from cosmobambi.sibling import likelihoods
 from cosmobambi.theory.catalogue import ALTERNATIVES, COSMOLOGICAL, DERIVED, STANDARD_NNU
@@ -94,12 +95,8 @@ def declared_parameters(settings: Settings) -> dict[str, ParameterSetting]:
 def nuisance_setting(nuisance: likelihoods.Nuisance, origin: Origin) -> ParameterSetting:
     low, high = nuisance.low, nuisance.high
     try:
-        if nuisance.gaussian is None:
-            return ParameterSetting(origin=origin, prior=Uniform(low, high), value=(low + high) / 2)
-        mean, sd = nuisance.gaussian
-        return ParameterSetting(
-            origin=origin, prior=Gaussian(mean, sd, low, high), value=min(max(mean, low), high)
-        )
+        prior = Uniform(low, high) if nuisance.gaussian is None else Gaussian(*nuisance.gaussian, low, high)
+        return ParameterSetting(origin=origin, prior=prior, value=usual_start(prior))
     except (InputError, TypeError, ValueError) as error:
         raise origin.error(f"the nuisance parameter {nuisance.name}: {error}") from None
 

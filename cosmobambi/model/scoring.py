@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from cosmobambi.core.arrays import Array
+from cosmobambi.datasets import BUILT_IN
+from cosmobambi.datasets.load import unknown_name
 from cosmobambi.errors import FailedCallError, LikelihoodError
 from cosmobambi.model import simulated
 from cosmobambi.model.parameters import ParameterSpace
 from cosmobambi.model.user_code import forget_helper_modules, load_user_likelihood
-from cosmobambi.settings import did_you_mean
 from cosmobambi.settings.schema import LikelihoodSetting, Origin, Settings
 from cosmobambi.sibling import likelihoods
 from cosmobambi.theory.calculator import Calculator
@@ -76,8 +77,6 @@ class Scorer:
 
 
 def load_terms(settings: Settings, notify: Callable[[str], None]) -> tuple[Term, ...]:
-    if not settings.likelihoods:
-        raise settings.source.error("no data are chosen: add a line such as likelihoods = wmap7 hst")
     _check_names(settings.likelihoods)
     forget_helper_modules()
     return tuple(_load(entry, settings, notify) for entry in settings.likelihoods)
@@ -88,16 +87,8 @@ def _check_names(entries: tuple[LikelihoodSetting, ...]) -> None:
     for i, entry in enumerate(entries):
         if entry.name == "total" or any(entry.name == earlier.name for earlier in entries[:i]):
             raise entry.origin.error(f"two results would go under the name {entry.name}: drop or rename one")
-        if entry.path is None and entry.name not in (known := _built_in()):
-            raise entry.origin.error(
-                f"{entry.name} is not a built-in data set{did_you_mean(entry.name, known)}"
-            )
-
-
-def _built_in() -> set[str]:
-    from cosmobambi.datasets import BUILT_IN
-
-    return {*BUILT_IN, simulated.NAME}
+        if entry.path is None and entry.name not in (*BUILT_IN, simulated.NAME):
+            raise entry.origin.error(unknown_name(entry.name, simulated.NAME))
 
 
 def _load(entry: LikelihoodSetting, settings: Settings, notify: Callable[[str], None]) -> Term:

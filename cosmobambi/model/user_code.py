@@ -78,8 +78,6 @@ class _UsersObject(likelihoods.Likelihood):
         self.caveat = str(getattr(given, "caveat", ""))
         self.measures = dict(getattr(given, "measures", {}))
         self.spectra = _spectra_read(getattr(given, "spectra", self.spectra))
-        if isinstance(getattr(given, "roughness", None), float):
-            self.roughness = given.roughness
 
     def log_likelihood(self, theory: likelihoods.Theory) -> Any:
         return self._given.log_likelihood(theory)

@@ -12,7 +12,8 @@ ROUGH_ERROR = 1.5
 
 _PLANCK_LMAX = 2600
 _ACOUSTIC_PEAKS_LMAX = 1000
-_OWN_CHOICES = ("Boost", "_boost", "_accuracy", "max_eta_k", "k_eta_fac", "high_precision", "k_per_logint")
+ACCURACY_KEYS = ("Boost", "_boost", "_accuracy", "max_eta_k", "k_eta_fac", "high_precision", "k_per_logint")
+"""The endings of the `camb[...]` keys by which a user chooses the accuracy."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +21,7 @@ class Accuracy:
     """One level of accuracy."""
 
     name: str
-    """The name is stored with each run. Change it whenever the settings change, so that no run mixes them."""
+    """A run stores this for its exact calls. Change it with their settings, so that no run mixes them."""
     settings: Mapping[str, Any]
     """The keywords that this level passes to `camb.set_params`."""
     least_kmax: float = 0.4
@@ -100,7 +101,7 @@ def _levels(request: Request, data: _Likelihoods, users_code: _Likelihoods) -> _
     needs, users = request.needs, likelihoods.Needs.union(each.needs for each in users_code)
     if (users.precise and request.lmax > _PLANCK_LMAX) if request.uncorrected else needs_cmb(users):
         return _CAMB_DEFAULT_PRECISE, None
-    is_chosen = any(name.endswith(_OWN_CHOICES) for name in request.settings)
+    is_chosen = any(name.endswith(ACCURACY_KEYS) for name in request.settings)
     if is_chosen or users.lmax or users.kmax or users.growth_redshifts or not needs_cmb(needs):
         return CAMB_DEFAULT, None
     if not (needs.precise or request.non_linear):
@@ -120,7 +121,7 @@ def _is_like_plancks(request: Request, data: _Likelihoods, users_code: _Likeliho
     """True if the non-linear correction that is made for Planck's power law serves the whole posterior.
 
     Without running, it does where built-in data on the acoustic peaks hold the spectrum close to that one,
-    and where no likelihood reads the CMB.
+    or where no likelihood reads the CMB.
     """
     peaks = any(each.needs.lmax >= _ACOUSTIC_PEAKS_LMAX and not each.needs.lensing_lmax for each in data)
     is_read = any(needs_cmb(each.needs) for each in (*data, *users_code))

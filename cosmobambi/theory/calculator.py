@@ -13,7 +13,7 @@ from cosmobambi.sibling import likelihoods
 from cosmobambi.theory import boltzmann
 from cosmobambi.theory.accuracy import Accuracy
 from cosmobambi.theory.background import Background
-from cosmobambi.theory.catalogue import COSMOLOGICAL, DEFAULTS, PRIMORDIAL
+from cosmobambi.theory.catalogue import COSMOLOGICAL, DEFAULTS, PRIMORDIAL, s8
 from cosmobambi.theory.request import Request, needs_cmb
 
 SPECTRA = ("tt", "te", "ee", "bb")
@@ -129,7 +129,7 @@ class Calculator:
         if self._request.needs.nonlinear_pk:
             fields |= self._matter(solution, "pk_nonlinear")
         sigma8 = _sigma8(fields["k"], fields["pk"][0.0])
-        amplitudes = {"sigma8": sigma8, "S8": sigma8 * math.sqrt(derived["omegam"] / 0.3)}
+        amplitudes = {"sigma8": sigma8, "S8": s8(sigma8, derived["omegam"])}
         return amplitudes, fields | self._growth(solution, sigma8)
 
     def _primordial_keywords(self, values: _Values) -> dict[str, Any]:

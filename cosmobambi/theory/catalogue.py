@@ -2,6 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 STANDARD_NNU = 3.044
 USUAL_H0 = (40.0, 100.0)
@@ -82,3 +85,8 @@ UNITS = {
 
 BUILT_IN_NUISANCE = ("asz", "A_planck")
 """An ini that several runs share may set these nuisance parameters even where no data set reads them."""
+
+
+def s8(sigma8: Any, omegam: Any) -> Any:
+    """Of numbers or of arrays."""
+    return sigma8 * np.sqrt(omegam / 0.3)

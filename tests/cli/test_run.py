@@ -168,9 +168,16 @@ def test_ctrl_c_as_two_ranks_start_stops_both_and_says_how_to_go_on():
 
 def test_only_the_unnamed_main_job_falls_back(monkeypatch, capsys):
     """The data folder of a test is empty."""
-    assert main(["ini/lcdm_all.ini"]) == 2
+    assert main(["ini/lcdm_all.ini"]) == main(["likelihoods=wmap7"]) == 2
     assert "SIMULATED" not in capsys.readouterr().out
     monkeypatch.setattr(run, "OFFLINE_INI", "bell.ini")
     assert main(["max_slow_calls=20"]) == 3
     assert "running bell.ini, on SIMULATED data" in capsys.readouterr().out
     assert read_result("chains/bell").names == ("x", "y")
+
+
+def test_keywords_of_run_may_be_lists_and_none():
+    result = cosmobambi.run(
+        "bell.ini", file_root=None, start_from=None, max_slow_calls=20, **{"param[x]": (-4, 4)}
+    )
+    assert result.ranges["x"] == (-4, 4) and Path("chains/bell.run").is_dir()

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from cosmobambi.cli import main
-from tests.model.models import PAPER, write_ini
+from tests.model.models import PAPER, SPECTRA, write_ini
 
 FORTRAN_NAMES = {
     "acbar": "acbar", "cbi": "cbi", "boomerang": "b03", "hst": "hst", "union2": "union2_nosys",
@@ -46,6 +46,13 @@ def test_the_default_point_and_the_table(tmp_path, capfd):
     assert main(["evaluate", str(ini)]) == 0
     table = capfd.readouterr().out
     assert "massless neutrinos" in table and f"{found['minus_log_l']['hst']:.3f}" in table
+
+
+@pytest.mark.slow
+def test_moving_r_from_zero_keeps_a_cosmomc_inis_tensor_tilt(real_data, tmp_path, capfd):
+    ini = write_ini(tmp_path, "wmap7", SPECTRA | {"r": 0, "nt": 0}, "pivot_k = 0.002")
+    moved, given = evaluated(capfd, ini, "--at", "r=0.1"), evaluated(capfd, ini, "param[r]=0.1")
+    assert moved["parameters"]["nt"] == 0 and moved["minus_log_l"] == pytest.approx(given["minus_log_l"])
 
 
 def test_h0_can_stand_for_theta_and_a_cut_point_draws_a_warning(tmp_path, capfd):

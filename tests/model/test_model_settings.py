@@ -174,3 +174,35 @@ def test_building_starts_no_threads_that_a_fork_would_lose(tmp_path):
 def test_a_range_of_h0_that_the_default_cut_narrows_draws_a_warning(tmp_path, lines, n_warnings):
     model = model_of(tmp_path, "hst", {"ombh2": 0.022, "omch2": 0.12, "H0": "20 150"}, *lines)
     assert sum("narrows the range of H0" in warning for warning in model.warnings) == n_warnings
+
+
+NAMESAKES = """
+import cosmobambi
+def helium(yhe):
+    return 0
+class Tilted:
+    nuisance = (cosmobambi.Nuisance("Tau", 0, 10),)
+    def log_likelihood(self, theory):
+        return 0
+"""
+
+
+@pytest.mark.parametrize(
+    ("data", "line", "warning"),
+    [
+        ("wmap7 mine.py:helium", "param[yhe] = 0.1 0.4", "param[yhe] goes to your likelihood alone"),
+        ("wmap7 mine.py:Tilted", "", "param[Tau] means tau"),
+        ("wmap7", "prior[asz] = 1 1", "add param[asz] = 0 2"),
+        ("wmap7", "prior[asz] = 1 0.1", None),
+    ],
+)
+def test_a_line_that_does_less_than_it_seems_to_draws_a_warning(tmp_path, real_data, data, line, warning):
+    (tmp_path / "mine.py").write_text(NAMESAKES)
+    warnings = model_of(tmp_path, data, SPECTRA, line).warnings
+    assert [warning in each for each in warnings] == ([True] if warning else [])
+
+
+def test_the_citations_follow_cambs_settings_in_any_form(tmp_path, real_data):
+    lines = "camb[halofit_version] = 4", "camb[dark_energy_model] = fluid", "param[w] = -0.9"
+    citations = " ".join(model_of(tmp_path, "planck_tt", SPECTRA, *lines).description.citations)
+    assert "PPF" not in citations and "HMcode" not in citations
