@@ -53,7 +53,12 @@ for i in "${!inis[@]}"; do
         *) exit ;;
     esac
 done
-if ((${#roots[@]} > 1)); then
-    stoppable "$run" compare "${roots[@]}" || exit
+# The ini of a grid makes its own table, and is no run to compare.
+singles=()
+for root in "${roots[@]}"; do
+    [[ -e ${root}_cells.csv ]] || singles+=("$root")
+done
+if ((${#singles[@]} > 1)); then
+    stoppable "$run" compare "${singles[@]}" || exit
 fi
 exit "$verdict"

@@ -117,3 +117,15 @@ def test_a_real_grid_gives_the_bayes_factor_of_two_prior_widths(checkout):
         json.loads(path.read_text()) for path in sorted(checkout.work.glob("my runs/*_multinest.json"))
     )
     assert narrow["log_z"] - wide["log_z"] == pytest.approx(math.log(4), abs=0.15)
+
+
+def test_the_ini_of_a_grid_runs_beside_an_ordinary_one(checkout):
+    (checkout.work / "own.py").write_text(OWN_LIKELIHOOD)
+    (checkout.work / "one.ini").write_text("likelihoods = own.py:f\nparam[x] = -4 4\n")
+    (checkout.work / "table.ini").write_text("model[m] = one.ini\ndata[d] = own.py:f\n")
+    result = checkout.run("batch/grid.sh", "table.ini", "one.ini", RANKS="2", PYTHONPATH=str(PROJECT))
+    assert result.returncode == 0, result.stderr
+    table, one = (
+        json.loads((checkout.work / f"chains/{name}.json").read_text()) for name in ("table", "one")
+    )
+    assert table["cells"]["m/d"]["log_z"] == pytest.approx(one["log_z"], abs=0.1)
