@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     # Imported here so that --help answers at once.
+    from cosmobambi.execution.processes import exit_as_failure
     from cosmobambi.profile.curve import profile_likelihood
     from cosmobambi.profile.report import profile_text, write_profile
 
@@ -37,7 +38,7 @@ def execute(arguments: argparse.Namespace) -> int:
     result = read_result(root)
     check_writable(root)
     span = None if arguments.range is None else tuple(arguments.range)
-    with output_to_stderr():
+    with output_to_stderr(), exit_as_failure(lambda: "the likelihood's compiled code ended the process"):
         profile = profile_likelihood(
             root,
             result,

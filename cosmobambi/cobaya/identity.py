@@ -59,11 +59,22 @@ def describe(model: CobayaModel) -> Description:
     return Description(
         model=_model_line(model, info),
         data=data,
+        physics=_physics(model, info),
         caveats=tuple(dict.fromkeys(each.likelihood.caveat for each in ours if each.likelihood.caveat)),
         citations=tuple(dict.fromkeys([_CITATION, *(text for each in ours for text in each.citations)])),
         labels={name: label for name, label in model.parameterization.labels().items() if name in labelled},
         measures={tag: text for each in ours for tag, text in each.likelihood.measures.items()},
     )
+
+
+def _physics(model: CobayaModel, info: Mapping[str, Any]) -> dict[str, str]:
+    """What two runs must share for one model to be nested in the other, or for a tension."""
+    codes = {
+        f"theory[{name}]": str(entry.get("version")) for name, entry in (info.get("theory") or {}).items()
+    }
+    return codes | {
+        f"param[{name}]": repr(float(x)) for name, x in model.parameterization.constant_params().items()
+    }
 
 
 def _model_line(model: CobayaModel, info: Mapping[str, Any]) -> str:

@@ -58,7 +58,8 @@ class Spectra:
 
     def ask(self, options: Mapping[str, int]) -> None:
         for spectrum, lmax in options.items():
-            self.lmax[spectrum.lower()] = max(int(lmax), self.lmax.get(spectrum.lower(), 0))
+            if lmax >= 2:
+                self.lmax[spectrum.lower()] = max(int(lmax), self.lmax.get(spectrum.lower(), 0))
 
     def read(self, provider: Provider) -> dict[str, Array]:
         getter = getattr(provider, f"get_{self.name}")
@@ -115,7 +116,7 @@ class Spectra:
         t_cmb = blocks[f"{self.name} T_CMB"]
         in_units = {"FIRASmuK2": 1.0, "FIRASK2": 1e-6, "1": 1e-6 / _FIRAS}
         unit = in_units[units] if units in in_units else t_cmb / _FIRAS * {"muK2": 1.0, "K2": 1e-6}[units]
-        ell = np.arange(max(self.lmax.values()) + 1)
+        ell = np.arange(max(self.lmax.values(), default=0) + 1)
         served = {
             key: np.zeros((*t_cmb.shape[:-1], len(ell))) for key in ("tt", "te", "ee", "bb", *self.lmax)
         }

@@ -45,7 +45,7 @@ class Requests:
 
     def accuracy(self) -> str:
         """The requests by which a Boltzmann code sets its accuracy."""
-        spectra = [each.lmax for each in self.products.values() if isinstance(each, Spectra)]
+        spectra = [each.lmax for each in self.products.values() if isinstance(each, Spectra) and each.lmax]
         parts = [
             f"l = {max(lmax.values())}" + " with the lensing potential" * ("pp" in lmax) for lmax in spectra
         ]

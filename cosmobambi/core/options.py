@@ -65,9 +65,9 @@ def checked(name: str, value: Any) -> Any:
     if rule["kind"] is Path and isinstance(value, str | Path):
         return Path(value)
     if rule["kind"] is str:
-        if value not in rule["choices"]:
-            raise InputError(f"{name} must be one of {', '.join(rule['choices'])}, not {value!r}")
-        return value
+        raise InputError(f"{name} must be one of {', '.join(rule['choices'])}, not {value!r}")
+    if isinstance(value, str) and rule["choices"]:
+        raise InputError(f"{name} must be a number or one of {', '.join(rule['choices'])}, not {value!r}")
     if rule["kind"] in (int, float):
         return _checked_number(name, value, rule["kind"], rule["least"], rule["most"])
     raise InputError(f"{name} must be a {rule['kind'].__name__.lower()}, not {value!r}")

@@ -109,7 +109,7 @@ class Result:
     error_budget: Mapping[str, float] = field(default_factory=dict)
     """The terms of `log_z_err`, which add in quadrature."""
     log_z_plain: float | None = None
-    """The evidence of plain nested sampling, where the chain is that of a nested-sampling run."""
+    """The evidence of plain nested sampling, for the methods that make such a run."""
     log_z_plain_err: float | None = None
     audit: Audit | None = None
     derived_errors: Mapping[str, float] = field(default_factory=dict)

@@ -119,7 +119,7 @@ def _chain_error(run: Result, values: Array) -> float:
     deviations = values - run.weights @ values
     terms = run.weights * deviations
     error = float(np.linalg.norm(terms))
-    if not run.log_z_plain_err or not run.information_gain > 0:
+    if run.method == "followup" or not run.log_z_plain_err or not run.information_gain > 0:
         # The rows are a random choice among importance samples of about the same worth, which doubles the
         # variance. And what makes lnZ uncertain also tilts the weights, by as much, across the posterior.
         return math.hypot(math.sqrt(2) * error, run.log_z_err * math.sqrt(terms @ deviations))

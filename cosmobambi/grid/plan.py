@@ -1,10 +1,8 @@
 """Checks every cell of a grid before the first call, and decides their order and what they share."""
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from pathlib import Path
 
 from cosmobambi.core.allowed import measure_allowed
 from cosmobambi.core.labels import one_line
@@ -59,7 +57,7 @@ class Plan:
 def make_plan(grid: Grid, notify: Notify, *, fresh: bool) -> Plan:
     """Loads all the data and builds every cell's model, but makes no call. One error names every mistake."""
     mistakes, steps = Problems(), list[Step]()
-    if not fresh and _stored_record(grid.root, notify):
+    if not fresh and stored_record(folder_of(grid.root), notify):
         raise InputError(
             f"{grid.root} holds an ordinary run. Choose another file_root for the grid, or give --fresh to "
             "set that run aside."
@@ -75,11 +73,6 @@ def make_plan(grid: Grid, notify: Notify, *, fresh: bool) -> Plan:
     }
     order = sorted(steps, key=lambda step: _priority(step, grid))
     return Plan(grid=grid, steps=tuple(order), related=related, warnings=tuple(_warnings(grid, models)))
-
-
-def _stored_record(root: Path, notify: Notify) -> Provenance | None:
-    folder = folder_of(root)
-    return stored_record(folder, notify) if os.path.isdir(folder) else None  # noqa: PTH112
 
 
 def _priority(step: Step, grid: Grid) -> tuple[bool, int, int, int]:
@@ -173,7 +166,10 @@ def _check_can_start(cell: Cell, problem: Problem, notify: Notify, fresh: bool) 
     if cell.settings.options.method in ("multinest", "paper"):
         require_multinest()
     problem, options = decided(problem, cell.settings.options, fresh=fresh)
-    record, earlier = Provenance.of(problem, options), None if fresh else _stored_record(cell.root, notify)
+    record, earlier = (
+        Provenance.of(problem, options),
+        None if fresh else stored_record(folder_of(cell.root), notify),
+    )
     if options.start_from is not None and options.emulate == "F":
         open_earlier(options.start_from, record, notify)
     if earlier is not None and (changes := record.changes(earlier)):

@@ -101,7 +101,7 @@ def _widths(result: GridResult, runs: Mapping[str, Result]) -> Table:
     for cell, baseline in _compared(result):
         for each in log_b_by_width(runs[cell], runs[baseline]):
             row = found.setdefault((cell, each.name), {1.0: fixed(result.cells[cell].log_b or 0, 2, "+")})
-            row[each.factor] = "≈ " * (not each.is_exact) + fixed(each.log_b, 2, "+")
+            row[each.factor] = f"{each.text} ({each.low:z.3g} to {each.high:z.3g})"
     factors = sorted({factor for row in found.values() for factor in row})
     rows = [[*key, *(row.get(factor, "-") for factor in factors)] for key, row in found.items()]
     return Table(["ln B", "prior of", *(f"× {factor:g}" for factor in factors)], rows)

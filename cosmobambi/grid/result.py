@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ from cosmobambi.core.result import Result
 from cosmobambi.errors import InputError
 from cosmobambi.evidence.tension import tension
 from cosmobambi.grid.definition import Grid, Pair
-from cosmobambi.output.comparison import bayes_factor, fit_gain
+from cosmobambi.output.comparison import bayes_factor, differing_priors, fit_gain
 from cosmobambi.output.record import to_plain
 from cosmobambi.output.tables import is_approximate, is_simulated
 
@@ -43,7 +43,7 @@ class CellResult:
     delta_chi2: float | None = None
     """The best fit's χ² less the baseline's."""
     delta_chi2_sigma: float | None = None
-    """Its significance by Wilks' theorem, where the baseline is nested in this model."""
+    """Its significance by Wilks' theorem, where either model is nested in the other."""
     n_slow: int = 0
     simulated: bool = False
     approximate: bool = False
@@ -117,8 +117,15 @@ def tabulate(grid: Grid, outcomes: Mapping[str, Outcome], warnings: tuple[str, .
         cells=cells,
         tensions=tensions,
         caveats=tuple(dict.fromkeys(caveat for result in results for caveat in result.description.caveats)),
-        warnings=warnings,
+        warnings=(*warnings, *dict.fromkeys(_prior_warnings(grid, outcomes))),
     )
+
+
+def _prior_warnings(grid: Grid, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
+    for cell in grid.cells:
+        result, baseline = outcomes[cell.name].result, outcomes[f"{grid.models[0]}/{cell.combination}"].result
+        if result and baseline and (keys := differing_priors(result, baseline)):
+            yield f"{cell.model} and {grid.models[0]} differ in {', '.join(keys)}, which also moves ln B."
 
 
 def _cell(outcome: Outcome, baseline: Outcome) -> CellResult:

@@ -14,7 +14,7 @@ from cosmobambi.errors import check_format
 from cosmobambi.output.layout import is_file, write
 from cosmobambi.output.record import from_plain, to_plain
 from cosmobambi.sibling import likelihoods
-from cosmobambi.storage.call_log import read_stored
+from cosmobambi.storage.files import read_stored
 from cosmobambi.storage.run_folder import folder_of
 
 FORMAT = 1

@@ -2,21 +2,19 @@
 
 import csv
 import io
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from cosmobambi.core.labels import as_latex_text, one_line
 from cosmobambi.grid.result import CellResult, GridResult, TensionResult
-from cosmobambi.output.tables import Table, fixed, paragraphs, with_error
+from cosmobambi.output.tables import Table, as_mathematics, fixed, flags, paragraphs, with_error
 
 FOOTNOTE = "† rests on a run that is NOT VERIFIED: do not rely on it."
 
 # A heat map's colour is full at strong evidence on Jeffreys' scale, and at the customary 5σ.
 _FULL_LOG_B = 5.0
 _FULL_SIGMA = 5.0
-_LATEX_SYMBOLS = {"±": r"\pm", "σ": r"\sigma", " (": r"\ (", " †": r"\,{}^\dagger", "unknown": "?"}
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class Figure:
 
     text: str
     heat: float | None = None
-    """From -1 (red) to 1 (blue) in a heat map, or None for an entry that holds no number."""
+    """From -1 (orange) to 1 (blue) in a heat map, or None for an entry that holds no number."""
     cell: str = ""
     """The cell whose report the entry links to."""
 
@@ -189,13 +187,14 @@ def summary_text(result: GridResult, files: Sequence[Path]) -> str:
 def latex_text(result: GridResult) -> str:
     """Every table as a tabular that needs no package."""
     cells = result.cells.values()
-    flags = ["Simulated data"] * any(cell.simulated for cell in cells)
-    flags += ["Includes an approximate likelihood"] * any(cell.approximate for cell in cells)
+    notes = flags(
+        simulated=any(cell.simulated for cell in cells), approximate=any(cell.approximate for cell in cells)
+    )
     tables = [*evidence_tables(result), *tension_tables(result)]
-    return "\n\n".join("\n".join(_tabular(table, flags)) for table in tables) + "\n"
+    return "\n\n".join("\n".join(_tabular(table, notes)) for table in tables) + "\n"
 
 
-def _tabular(table: GridTable, flags: Sequence[str]) -> Iterator[str]:
+def _tabular(table: GridTable, notes: Sequence[str]) -> Iterator[str]:
     yield rf"\begin{{tabular}}{{l{'c' * len(table.models)}}}"
     yield r"\hline"
     yield " & ".join([table.latex_title, *(f"${as_latex_text(model)}$" for model in table.models)]) + r" \\"
@@ -203,18 +202,13 @@ def _tabular(table: GridTable, flags: Sequence[str]) -> Iterator[str]:
     for name, row in table.rows.items():
         yield " & ".join([f"${as_latex_text(name)}$", *map(_latex_figure, row)]) + r" \\"
     yield r"\hline"
-    for note in [*flags, *[r"$^\dagger$ NOT VERIFIED"] * table.has_doubts]:
+    for note in [*notes, *[r"$^\dagger$ NOT VERIFIED"] * table.has_doubts]:
         yield rf"\multicolumn{{{len(table.models) + 1}}}{{l}}{{{note}}} \\"
     yield r"\end{tabular}"
 
 
 def _latex_figure(figure: Figure) -> str:
-    if figure.heat is None:
-        return "---"
-    text = re.sub(r"(?<=\d)e([-+]?\d+)", r" \\times 10^{\1}", figure.text)
-    for symbol, command in _LATEX_SYMBOLS.items():
-        text = text.replace(symbol, command)
-    return f"${text}$"
+    return "---" if figure.heat is None else as_mathematics(figure.text)
 
 
 def csv_text(entries: Mapping[str, CellResult | TensionResult], heading: str) -> str:

@@ -76,7 +76,10 @@ class CambForward:
         )
 
     def inputs(self, x: Array) -> dict[str, Array]:
-        """The acoustic scale stands in for H0, since the spectra hardly change while it stays the same."""
+        """The acoustic scale stands in for H0, since the spectra hardly change while it stays the same.
+
+        Stored calls hold these values, so their form must not change. A new form goes in `coordinates`.
+        """
         values = _UNSET | self.space.columns(x)
         if "H0" in values:
             expansion, h = self.background.expansion(values, many=True)

@@ -53,7 +53,10 @@ class ParameterSpace:
         return self.constants | dict(zip(self.names, x.tolist(), strict=True))
 
     def columns(self, x: Array) -> dict[str, Any]:
-        """The values at rows of points. A constant stays a number, but ombh2 gives every result its width."""
+        """The values at rows of points.
+
+        Constants stay numbers, except ombh2, so that all that is computed from these has a value a row.
+        """
         values: dict[str, Any] = {**self.constants, **dict(zip(self.names, x.T, strict=True))}
         if "ombh2" in values:
             values["ombh2"] = np.broadcast_to(values["ombh2"], len(x))

@@ -12,7 +12,16 @@ from cosmobambi.core.result import Result
 from cosmobambi.evidence.tension import Tension, recorded_priors, significance
 from cosmobambi.output.marginals import chi_squared, marginal, parameter_marginals
 from cosmobambi.output.summary import assumptions, headed
-from cosmobambi.output.tables import ABSENT, Table, fixed, in_sigmas, paragraphs, with_error, with_unit
+from cosmobambi.output.tables import (
+    ABSENT,
+    Table,
+    external_priors,
+    fixed,
+    in_sigmas,
+    paragraphs,
+    with_error,
+    with_unit,
+)
 
 # This is Jeffreys' scale of |ln B|, as in Trotta 2008, Contemporary Physics 49, 71, table 1.
 _STRENGTHS = ((5.0, "strong"), (2.5, "moderate"), (1.0, "weak"))
@@ -43,6 +52,10 @@ class RescaledPrior:
     is_exact: bool
     """False where the run does not tell how much of the new range the prior's cuts would remove."""
 
+    @property
+    def text(self) -> str:
+        return "≈ " * (not self.is_exact) + fixed(self.log_b, 2, "+")
+
 
 def bayes_factor(result: Result, reference: Result) -> tuple[float, float]:
     """Return ln B and its error. A positive value favours `result`."""
@@ -71,7 +84,9 @@ def log_b_by_width(result: Result, reference: Result) -> list[RescaledPrior]:
     """Return ln B for other widths of each uniform prior that only the larger of two nested models has."""
     found, log_b = [], bayes_factor(result, reference)[0]
     for larger, smaller, sign in ((result, reference, 1), (reference, result, -1)):
-        for name in _extra_parameters(larger, smaller):
+        # A weight from an external prior changes the prior mass of a range, and the result does not hold it.
+        is_weighted = bool(external_priors(larger)) and "external priors" in larger.error_budget
+        for name in () if is_weighted else _extra_parameters(larger, smaller):
             if larger.priors.get(f"param[{name}]", "").startswith("Uniform(") and len(larger.weights):
                 found += [
                     RescaledPrior(name, factor, low, high, log_b + sign * change, is_exact)
@@ -99,14 +114,13 @@ def _rescalings(
     """Yield each factor with its range, its change of the larger model's lnZ, and whether that is exact.
 
     Z changes by the posterior mass in the new range over the prior mass in it. A range is scaled about the
-    bound that the posterior hits, or else about the smaller model's value. The chain cannot tell what lies
-    beyond a bound that it hits, so a posterior that hits both gets narrower ranges only.
+    bound that the posterior hits, if it then still holds the smaller model's value, and else about that.
+    The chain cannot tell what lies beyond a bound that it hits, so with both hit no range is made wider.
     """
     (low, high), values = larger.prior_edges(name), larger.columns()[name]
     summary = marginal(values, larger.weights, (low, high))
     hit = [edge for edge, limit in zip((low, high), summary.limits99, strict=True) if limit is None]
     nested_value = float(smaller.description.physics.get(f"param[{name}]", summary.mean))
-    centre = hit[0] if len(hit) == 1 else nested_value
     is_cut = larger.allowed_fraction < 1
     is_measured = is_cut and name in larger.prior_quantiles
     quantiles = larger.prior_quantiles[name] if is_measured else np.array([low, high])
@@ -114,7 +128,9 @@ def _rescalings(
     grid = np.linspace(low, high, 33)
     prior_below = make_interp_spline(grid, np.interp(grid, quantiles, np.linspace(0, 1, len(quantiles))), k=1)
     for factor in _WIDTH_FACTORS:
-        first, last = centre + factor * (low - centre), centre + factor * (high - centre)
+        ranges = [(at + factor * (low - at), at + factor * (high - at)) for at in (*hit[:1], nested_value)]
+        is_pinned = len(hit) == 1 and ranges[0][0] <= nested_value <= ranges[0][1]
+        first, last = ranges[0 if is_pinned else -1]
         inside = larger.weights[(values >= first) & (values <= last)]
         if inside.sum() ** 2 <= _FEWEST_INSIDE * (inside @ inside) or (factor > 1 and len(hit) == 2):
             continue
@@ -130,7 +146,7 @@ def _differing_data(one: Result, other: Result) -> list[str]:
     return sorted({name for name, digest in both if ours.count(digest) != theirs.count(digest)})
 
 
-def _differing_priors(one: Result, other: Result) -> list[str]:
+def differing_priors(one: Result, other: Result) -> list[str]:
     """Return the ini keys of the priors and cuts that differ, but not those of one model's own parameters."""
     ours, theirs = recorded_priors(one, other)
     unshared = set(one.names) ^ set(other.names)
@@ -169,7 +185,7 @@ def _warnings(runs: Mapping[str, Result]) -> Iterator[str]:
             )
         elif not result.description.data:
             yield f"{first} and {name} do not record their data: make sure that they are the same."
-        if differing := _differing_priors(reference, result):
+        if differing := differing_priors(reference, result):
             yield f"{first} and {name} have different priors ({', '.join(differing)}), which moves ln B."
 
 
@@ -206,7 +222,7 @@ def _width_lines(runs: Mapping[str, Result]) -> list[str]:
             f"{name}: {with_unit(result if each.name in result.names else reference, each.name)}",
             f"× {each.factor:g}",
             f"{each.low:z.4g} to {each.high:z.4g}",
-            "≈ " * (not each.is_exact) + fixed(each.log_b, 2, "+"),
+            each.text,
         ]
         for name, result in others
         if not _obstacle(result, reference)

@@ -36,7 +36,7 @@ _MULTINEST = (
 _UNUSED_KEYS = {
     "active": r"nlive|efr|tol|updInt|net_\w+",
     "multinest": r"updInt|net_\w+",
-    "followup": r"updInt|net_(nodes|range|rate|stop)",
+    "followup": r"updInt|net_\w+",
 }
 
 
@@ -111,6 +111,7 @@ def _prior_table(result: Result) -> Table:
     ]
     for name, (low, high) in result.description.limits.items():
         rows.append([with_unit(result, name), "cut", f"{low:g} to {high:g}"])
+    rows += [[name, f"external: {text}", ""] for name, text in tables.external_priors(result).items()]
     return Table(["Parameter", "prior", "range"], rows)
 
 

@@ -9,7 +9,7 @@ from cosmobambi.core.labels import one_line
 from cosmobambi.core.result import Result
 from cosmobambi.output import tables
 from cosmobambi.output.layout import File, numbered_chains, root_of
-from cosmobambi.output.tables import duration_text, fixed, with_error
+from cosmobambi.output.tables import duration_text, external_priors, fixed, with_error
 
 _MOST_MODES = 8
 
@@ -113,6 +113,9 @@ def _plain_evidence(result: Result) -> str:
 
 
 def _prior(result: Result) -> str:
+    if names := external_priors(result):
+        listed = one_line(", ".join(names))
+        return f"normalised by the mean of its external priors ({listed}), {result.allowed_fraction:.3g}"
     if not result.allowed_fraction < 1:
         return ""
     text = f"normalised over the {100 * result.allowed_fraction:.3g}% of its volume that the cuts allow"
@@ -132,4 +135,5 @@ def _posterior(result: Result) -> str:
 
 def _time(result: Result) -> str:
     wall, inside = result.seconds.get("wall", 0), result.seconds.get("likelihood", 0)
-    return f"{duration_text(wall)}, {inside / wall:.0%} of it in the likelihood" if wall > 0 else ""
+    place = "true calls" if result.emulated else "the likelihood"
+    return f"{duration_text(wall)}, {inside / wall:.0%} of it in {place}" if wall > 0 else ""

@@ -15,6 +15,9 @@ ABSENT = "-"
 
 # The LaTeX table quotes the two 68% limits apart if one is further from mean ± sd than this share of sd.
 _SKEW = 0.15
+_LATEX_SYMBOLS = {
+    "±": r"\pm", "σ": r"\sigma", " (": r"\ (", " †": r"\,{}^\dagger", "inf": r"\infty", "unknown": "?",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,19 @@ def is_simulated(result: Result) -> bool:
 
 def is_approximate(result: Result) -> bool:
     return not all(map(_says_simulated, result.description.caveats))
+
+
+def flags(*, verified: bool = True, simulated: bool, approximate: bool) -> list[str]:
+    """What a table or a plot must say of the results on it."""
+    texts = "NOT VERIFIED", "Simulated data", "Includes an approximate likelihood"
+    return [
+        text for text, applies in zip(texts, (not verified, simulated, approximate), strict=True) if applies
+    ]
+
+
+def external_priors(result: Result) -> dict[str, str]:
+    """The text of each function under a Cobaya input's `prior`, by its name."""
+    return {key[len("prior[") : -1]: text for key, text in result.priors.items() if key.startswith("prior[")}
 
 
 def _says_simulated(caveat: str) -> bool:
@@ -100,17 +116,18 @@ def mode_table(result: Result, *, with_positions: bool) -> Table:
 
 def latex_table(result: Result) -> str:
     """Return means with 68% limits, and one-sided limits at 95%, as LaTeX that needs no package."""
-    flags = ["NOT VERIFIED"] * (not result.verified) + ["Simulated data"] * is_simulated(result)
-    flags += ["Includes an approximate likelihood"] * is_approximate(result)
+    notes = flags(
+        verified=result.verified, simulated=is_simulated(result), approximate=is_approximate(result)
+    )
     rows = [
         rf"${result.label(name)}{latex_unit(result, name)}$ & {_constraint(each)} \\"
         for name, each in parameter_marginals(result).items()
     ]
-    evidence = _mathematics(with_error(result.log_z, result.log_z_err))
+    evidence = as_mathematics(with_error(result.log_z, result.log_z_err))
     return "\n".join(
         [
             r"\begin{tabular}{lc}",
-            *(rf"\multicolumn{{2}}{{c}}{{{flag}}} \\" for flag in flags),
+            *(rf"\multicolumn{{2}}{{c}}{{{flag}}} \\" for flag in notes),
             r"\hline",
             r"Parameter & 68\% limits \\",
             r"\hline",
@@ -131,10 +148,10 @@ def _constraint(each: Marginal) -> str:
         return _wide_limits(each)
     below, above = each.mean - low, high - each.mean
     if max(abs(below - each.sd), abs(above - each.sd)) <= _SKEW * each.sd:
-        return _mathematics(with_error(each.mean, each.sd))
+        return as_mathematics(with_error(each.mean, each.sd))
     unit = min(abs(below), abs(above))
     plus, minus = ("+" * (shift >= 0) + rounded(shift, unit) for shift in (above, -below))
-    return _mathematics(f"{{{rounded(each.mean, unit)}}}^{{{plus}}}_{{{minus}}}")
+    return as_mathematics(f"{{{rounded(each.mean, unit)}}}^{{{plus}}}_{{{minus}}}")
 
 
 def _wide_limits(each: Marginal) -> str:
@@ -142,12 +159,15 @@ def _wide_limits(each: Marginal) -> str:
     if low is None and high is None:
         return "---"
     limits = f"< {high}" if low is None else f"> {low}" if high is None else f"[{low}, {high}]"
-    return _mathematics(limits) + r" (95\%)"
+    return as_mathematics(limits) + r" (95\%)"
 
 
-def _mathematics(text: str) -> str:
+def as_mathematics(text: str) -> str:
+    """A figure that we have written, with its error or its mark, as LaTeX."""
     text = re.sub(r"(?<=\d)e([-+]?\d+)", r" \\times 10^{\1}", text)
-    return "$" + text.replace("±", r"\pm").replace("inf", r"\infty").replace("unknown", "?") + "$"
+    for symbol, command in _LATEX_SYMBOLS.items():
+        text = text.replace(symbol, command)
+    return f"${text}$"
 
 
 def in_sigmas(difference: float, sd: float) -> str:

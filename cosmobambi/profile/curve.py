@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from cosmobambi.core.priors import Gaussian
-from cosmobambi.core.problem import to_working
+from cosmobambi.core.priors import Distribution, Gaussian
+from cosmobambi.core.problem import Problem, to_working
 from cosmobambi.core.progress import Notify
 from cosmobambi.core.result import Result
 from cosmobambi.errors import InputError
 from cosmobambi.output.marginals import can_be_plotted, is_chi_squared, varying_names
+from cosmobambi.output.tables import external_priors
 from cosmobambi.profile.search import Optimum, Search
 from cosmobambi.profile.source import TRUE_CALLS, open_source
 from cosmobambi.settings import canonical_name, did_you_mean
@@ -96,7 +97,7 @@ def profile_likelihood(
         names=result.names,
         points=tuple(points),
         doubts=tuple(doubts),
-        warnings=tuple(_warnings(search, points, name, edges)),
+        warnings=(*_warnings(search, points, name, edges), *_prior_warnings(source.problem, result, name)),
         caveats=result.description.caveats,
     )
 
@@ -252,8 +253,14 @@ def _warnings(
         each for each, on_edge in zip(problem.names, is_on_edge, strict=True) if on_edge and each != name
     ]:
         yield f"the curve depends on the range of {', '.join(held)}, at whose end the maximum lies."
-    gaussian = [each.name for each in problem.parameters if isinstance(each.prior, Gaussian)]
-    if others := [each for each in gaussian if each != name]:
-        yield f"the Gaussian prior on {', '.join(others)} counts as a measurement."
-    if name in gaussian:
-        yield f"the Gaussian prior on {name} itself is left out."
+
+
+def _prior_warnings(problem: Problem, result: Result, name: str) -> Iterator[str]:
+    shaped = {each.name: each.prior for each in problem.parameters if isinstance(each.prior, Distribution)}
+    kind = "Gaussian" if all(isinstance(prior, Gaussian) for prior in shaped.values()) else "non-uniform"
+    if others := [each for each in shaped if each != name]:
+        yield f"the {kind} prior on {', '.join(others)} counts as a measurement."
+    if name in shaped:
+        yield f"the {kind} prior on {name} itself is left out."
+    if external := external_priors(result):
+        yield f"the external prior {', '.join(external)} counts as a measurement, even of {name}."

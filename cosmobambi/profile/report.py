@@ -90,8 +90,11 @@ def _image(profile: Profile, result: Result) -> bytes:
     x, y = np.array([(point.value, point.delta_chi2) for point in points]).T
     true = np.array([point.true_delta_chi2 for point in points], dtype=float)
     is_doubted = np.array([bool(point.doubt) for point in points])
-    flags = ["NOT VERIFIED"] * (not profile.verified) + ["Simulated data"] * tables.is_simulated(result)
-    flags += ["Includes an approximate likelihood"] * tables.is_approximate(result)
+    flags = tables.flags(
+        verified=profile.verified,
+        simulated=tables.is_simulated(result),
+        approximate=tables.is_approximate(result),
+    )
     with style.drawing():
         figure = Figure((4.8, 3.6), layout="constrained")
         axes = figure.subplots()

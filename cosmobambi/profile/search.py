@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosmobambi.core.arrays import Array
+from cosmobambi.core.priors import Distribution
 from cosmobambi.core.problem import to_working
 from cosmobambi.core.result import Result
 from cosmobambi.core.space import Space
@@ -151,10 +152,12 @@ class Search:
         return heights, values
 
     def _log_prior(self, t: Array) -> Array:
-        """A Gaussian prior on another parameter counts as a measurement, or a calibration would run away."""
+        """A shaped prior on another parameter counts as a measurement, or a calibration would run away."""
         total = np.zeros(len(t))
         for i, prior in enumerate(self.source.problem.priors):
-            total += prior.log_density(t[:, i]) if i != self._column else 0
+            if i != self._column and isinstance(prior, Distribution):
+                # The density is that of the parameter itself, whatever its working coordinate is.
+                total += prior.log_density(t[:, i]) - prior.axis.logarithmic * prior.axis.scale * t[:, i]
         return total
 
 

@@ -24,6 +24,7 @@ from cosmobambi.samplers.active.saved import load_surrogate
 from cosmobambi.samplers.bambi.saved_networks import load_saved_networks
 from cosmobambi.settings import read_settings
 from cosmobambi.sibling import likelihoods
+from cosmobambi.storage.provenance import Provenance
 from cosmobambi.storage.run_folder import RunFolder, folder_of, stored_record
 
 Batched = Callable[[Array], tuple[Array, Array]]
@@ -84,6 +85,8 @@ def _of_yaml(path: Path, result: Result, notify: Notify) -> _Rebuilt:
     analysis, best = load_analysis(given, notify), result.best_fit
     if analysis.problem.names != result.names:
         raise InputError(f"{path} is not this run's input: it does not sample {' '.join(result.names)}")
+    if Provenance.of(analysis.problem, given.options).priors != result.priors:
+        raise InputError(f"{path} is not this run's input: its priors differ")
     assert best is not None
     log_weight = float(analysis.real.external.log_weight(best.x[None])[0])
     return _Rebuilt(analysis.problem, needs_perturbations(analysis.real.model), best.log_l + log_weight)
@@ -136,7 +139,7 @@ def _seconds_a_call(result: Result, true: Batched) -> float:
 def _networks(root: Path, problem: Problem, notify: Notify) -> Batched:
     folder = folder_of(root)
     try:
-        if not folder.is_dir() or (record := stored_record(folder, notify)) is None:
+        if (record := stored_record(folder, notify)) is None:
             raise InputError(f"there is no run in {folder}")
         networks = load_saved_networks(RunFolder(folder, record, notify), problem, load_surrogate)
     except InputError:

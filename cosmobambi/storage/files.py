@@ -1,11 +1,15 @@
 """Reading and writing with clear errors. A kill or a full disk never leaves a file half written."""
 
+import io
 import os
 import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from cosmobambi.errors import InputError
 
@@ -15,6 +19,16 @@ def read_stored(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_archive(path: Path) -> dict[str, Any]:
+    """The arrays of a NumPy archive, or none if it is cut short or garbled."""
+    content = io.BytesIO(read_stored(path))
+    try:
+        with np.load(content, allow_pickle=False) as archive:
+            return dict(archive)
+    except Exception:  # The zip reader and NumPy's header parser each raise errors of their own.
+        return {}
 
 
 def writing_error(path: Path, error: OSError) -> InputError:

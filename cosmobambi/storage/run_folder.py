@@ -19,7 +19,13 @@ from cosmobambi.core.problem import Problem
 from cosmobambi.core.progress import Notify
 from cosmobambi.errors import InputError
 from cosmobambi.storage.call_log import call_files, check_belongs, read_calls
-from cosmobambi.storage.files import explained_writing, read_stored, remove_partials, write_atomically
+from cosmobambi.storage.files import (
+    explained_writing,
+    read_archive,
+    read_stored,
+    remove_partials,
+    write_atomically,
+)
 from cosmobambi.storage.provenance import Provenance
 
 _RECORD, _LOCK = "run.json", "lock"
@@ -59,13 +65,8 @@ class RunFolder:
         """The arrays of NAME.npz, or None if it is missing or garbled. The user is told of a garbled file."""
         if self.folder is None or not (path := self.folder / f"{name}.npz").exists():
             return None
-        content = io.BytesIO(read_stored(path))
-        try:
-            with np.load(content, allow_pickle=False) as stored:
-                arrays = dict(stored)
-            line = arrays.pop(_RECORD_ARRAY).tobytes()
-        except Exception:  # The zip reader and NumPy's header parser each raise errors of their own.
-            line = b""
+        arrays = read_archive(path)
+        line = arrays.pop(_RECORD_ARRAY).tobytes() if _RECORD_ARRAY in arrays else b""
         if (own := Provenance.decode(line, path)) is None:
             self.notify(f"{path} is cut short or garbled, and is not used")
             return None

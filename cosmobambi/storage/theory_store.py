@@ -16,7 +16,7 @@ import numpy as np
 from cosmobambi.core.forward import TheoryCall, TheoryIdentity
 from cosmobambi.core.progress import Notify
 from cosmobambi.errors import check_format
-from cosmobambi.storage.files import explained_writing, read_stored, write_atomically
+from cosmobambi.storage.files import explained_writing, read_archive, write_atomically
 
 FORMAT = 1
 _FOLDER = "theory"
@@ -42,13 +42,11 @@ def save_theory_call(run_folder: Path, call: TheoryCall) -> None:
 def read_theory_calls(run_folder: Path, notify: Notify) -> Iterator[TheoryCall]:
     """Every whole call, in an order that does not depend on which rank made it. A damaged one is named."""
     for path in theory_files(run_folder):
-        content = io.BytesIO(read_stored(path))
+        arrays = read_archive(path)
         try:
-            with np.load(content, allow_pickle=False) as archive:
-                arrays = dict(archive)
             header = json.loads(arrays["header"].tobytes())
             version = header["format"]
-        except Exception:  # The zip reader and NumPy's header parser each raise errors of their own.
+        except (KeyError, TypeError, ValueError, RecursionError):
             notify(f"{path} is cut short or garbled, and is not used")
             continue
         check_format(path, version, FORMAT)

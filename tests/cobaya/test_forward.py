@@ -133,3 +133,14 @@ def test_the_acoustic_angle_is_near_plancks_and_rises_with_h():
     angle = acoustic_angle(h, {"baryons": np.full(5, 0.02237), "dark matter": np.full(5, 0.12)})
     assert angle[2] == pytest.approx(1.04092, rel=2e-3)
     assert np.all(np.diff(angle) > 0)
+
+
+def test_a_spectrum_that_is_asked_for_up_to_no_multipole_is_left_out(toy, analysis_of):
+    toy["likelihood"]["none"] = reader("-1.0", Cl={"tt": 10, "ee": 0})
+    served, true = served_and_true(analysis_of(toy).problem.forward, POINTS)
+    assert served[0] == pytest.approx(true[0], rel=1e-12)
+
+
+def test_the_description_holds_the_fixed_values_that_tell_whether_models_nest(toy, analysis_of):
+    toy["params"]["gain"] = 0.25
+    assert analysis_of(toy).description.physics["param[gain]"] == "0.25"

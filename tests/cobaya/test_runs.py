@@ -64,6 +64,8 @@ def test_a_profile_takes_its_likelihood_from_the_yaml_that_the_user_names(toy, s
     assert limits == pytest.approx([mean[0] - sd, mean[0] + sd], abs=0.03 * sd)
     toy["likelihood"]["extra"] = "lambda gain: -1.0"
     assert main([*command, "--yaml", saved(toy)]) == 2 and "has changed" in capsys.readouterr().err
+    toy["params"]["amplitude"]["prior"]["max"] = 3
+    assert main([*command, "--yaml", saved(toy)]) == 2 and "its priors differ" in capsys.readouterr().err
 
 
 def test_a_table_of_yamls_shares_its_theory_calls(toy, saved):

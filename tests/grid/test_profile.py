@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import cosmobambi
 from cosmobambi.cli import main
-from cosmobambi.core.priors import Gaussian, Uniform
+from cosmobambi.core.priors import Gaussian, Uniform, as_prior
 from cosmobambi.core.problem import Parameter, Problem
 from cosmobambi.core.result import BestFit, Result
 from cosmobambi.profile import curve, source
@@ -102,6 +103,16 @@ def test_a_gaussian_prior_holds_another_parameter_but_not_its_own(monkeypatch):
 
     assert_follows(profile_of(monkeypatch, log_l, priors, "x"), lambda x: x**2 / 1.8)
     assert_follows(profile_of(monkeypatch, log_l, priors, "y", span=(-2, 2)), lambda y: y**2 / 4)
+
+
+def test_a_prior_that_spans_decades_counts_by_the_density_of_its_own_parameter(monkeypatch):
+    """That density peaks at ln y = -4, where the density of ln y peaks at zero."""
+    priors = {"x": Uniform(-12, 8), "y": as_prior(stats.lognorm(2.0))}
+    found = profile_of(
+        monkeypatch, lambda x: -((x[:, 0] - np.log(x[:, 1])) ** 2) / 2, priors, "x", span=(-7, 1)
+    )
+    assert_follows(found, lambda x: (x + 4) ** 2 / 5)
+    assert "the non-uniform prior on y counts as a measurement." in found.warnings
 
 
 def test_a_stand_in_that_is_wrong_on_one_side_is_caught_there(monkeypatch):

@@ -180,3 +180,10 @@ def test_two_ranks_go_on_together_past_a_failed_cell(folder, ranks, workers):
     assert done.returncode == 3 and done.stdout.count("NOT VERIFIED: 1 of 2 cells") == 1, done.stderr
     cell = record()["cells"]["fixed/near"]
     assert cell["verified"] and abs(cell["log_z"] - EXACT["fixed/near"]) < 4 * cell["log_z_err"]
+
+
+def test_models_whose_shared_priors_differ_draw_a_warning(finished, folder):
+    assert not record(finished[0])["warnings"]
+    (folder / "free.ini").write_text("DEFAULT(fixed.ini)\nparam[y] = -3 3\nparam[x] = -5 5\n")
+    (warning,) = cosmobambi.run("grid.ini", "tensions=").warnings
+    assert warning.startswith("free and fixed differ in param[x]")

@@ -10,6 +10,7 @@ from scipy import stats
 from cosmobambi.core.priors import Gaussian, Uniform
 from cosmobambi.core.result import BestFit, Description
 from cosmobambi.output.comparison import comparison_text, fit_gain, log_b_by_width
+from cosmobambi.output.summary import summary_text
 from tests.output.results import cosmological, gaussian, out_of_budget
 
 
@@ -163,6 +164,20 @@ def test_ln_b_for_another_width_is_that_of_a_run_on_it(likelihood, low, high, cu
     assert [-each.log_b for each in log_b_by_width(smaller, larger) if each.is_exact] == pytest.approx(
         [each.log_b for each in found]
     )
+
+
+def test_a_narrower_range_always_holds_the_smaller_models_value():
+    found = log_b_by_width(extended(stats.norm(-2, 1), -3, 2), fitted("x", 0, y=0.0))
+    ranges = {each.factor: (each.low, each.high) for each in found}
+    assert ranges == {0.25: (-0.75, 0.5), 0.5: (-1.5, 1), 1: (-3, 2), 2: (-3, 7), 4: (-3, 17)}
+
+
+def test_a_weight_from_an_external_prior_leaves_no_widths_and_is_named():
+    plain = extended(stats.norm(1.5, 1), -8, 8)
+    priors, budget = {**plain.priors, "prior[soft]": "lambda y: -y**2"}, {"external priors": 0.003}
+    weighted = dataclasses.replace(plain, priors=priors, error_budget=budget, allowed_fraction=0.11)
+    assert not log_b_by_width(weighted, fitted("x", 0, y=0.0))
+    assert "the mean of its external priors (soft), 0.11" in summary_text(weighted)
 
 
 def test_compare_marks_a_width_whose_cut_is_not_known():
