@@ -57,7 +57,8 @@ N_KILLS = 5
 
 
 def command(name: str, ini: str | Path, *overrides: str) -> list[str]:
-    workers = [f"workers={os.environ['WORKERS']}"] if "WORKERS" in os.environ else []
+    is_set = "WORKERS" in os.environ and not any(each.startswith("workers=") for each in overrides)
+    workers = [f"workers={os.environ['WORKERS']}"] if is_set else []
     return [sys.executable, "-m", "cosmobambi", str(ini), f"file_root={WORK / name}", *workers, *overrides]
 
 
@@ -94,8 +95,7 @@ def run_limits() -> None:
 
 def run_seeds() -> None:
     for seed in SEEDS:
-        only = "combinations=planck+desi+union3", "tensions="
-        run(f"seed{seed}", DARK_ENERGY, *only, f"seed={seed}")
+        run(f"seed{seed}", DARK_ENERGY, f"seed={seed}", "workers=2")
 
 
 def run_alone() -> None:
@@ -221,12 +221,19 @@ def limits() -> str:
 
 def seeds() -> str:
     names = {1: "dark_energy", **{seed: f"seed{seed}" for seed in SEEDS}}
-    cells = {seed: stored(name)["cells"]["w0wa/planck+desi+union3"] for seed, name in names.items()}
     rows = [
-        [seed, f"{cell['delta_chi2']:.2f}".replace("-", "−"), signed(cell, "log_b")]
-        for seed, cell in cells.items()
+        [
+            seed,
+            f"{cell['delta_chi2']:.2f}".replace("-", "−"),
+            signed(cell, "log_b"),
+            n_verified,
+            grid["n_slow"],
+        ]
+        for seed, grid in zip(names, map(stored, names.values()), strict=True)
+        for cell in [grid["cells"]["w0wa/planck+desi+union3"]]
+        for n_verified in [sum(each["verified"] for each in grid["cells"].values())]
     ]
-    return table(["Seed", "Δχ²", "ln B"], rows)
+    return table(["Seed", "Δχ²", "ln B", "Cells verified", "Slow calls of the grid"], rows)
 
 
 def kills() -> str:
