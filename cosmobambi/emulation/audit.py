@@ -47,13 +47,13 @@ class Auditor:
         """`failed` holds this run's earlier audits."""
         evaluator, learner = self._evaluator, self._learner
         borrowed, true = self._borrowing.points()
-        size = self._size(result, TUNING.unlucky_rms * self._expected_rms(failed), len(failed))
+        size, size_if_noisy = self._sizes(result, failed)
         fresh, peaks = self._planned(borrowed, size), self._chain.peaks(learner)
         calls = self._call(np.vstack([fresh, peaks]))
         calls, at_peaks = calls[: len(fresh)], calls[len(fresh) :]
         audited = self._audited(result, borrowed, true, calls, len(failed))
         doubts = self._doubts(audited) + _peak_doubts(at_peaks.log_l - learner.likelihood(peaks))
-        if not doubts and len(more := self._second_stage(result, audited, fresh, len(failed))):
+        if not doubts and len(more := self._second_stage(result, audited, fresh, size_if_noisy, len(failed))):
             calls += self._call(more)
             audited = self._audited(result, borrowed, true, calls, len(failed))
             doubts = self._doubts(audited)
@@ -88,12 +88,19 @@ class Auditor:
         options = self._evaluator.options
         return options.method == "active" and audited.log_z_err > options.log_z_tol
 
-    def _expected_rms(self, failed: Sequence[Audit]) -> float:
-        rms = math.hypot(
-            self._chain.expected_rms(self._learner, self._sample_rows[::4]), self._learner.errors.noise
-        )
+    def _sizes(self, result: Result, failed: Sequence[Audit]) -> tuple[int, int]:
+        """The size of the first stage, and the size that the fitted noise of the theory would call for.
+
+        Calls far from the posterior can pass for noise, so the first stage grows only a little for it.
+        """
+        error = self._chain.expected_rms(self._learner, self._sample_rows[::4])
         # An error that training on one audit has left for the next is the theory's own noise.
-        return max(rms, min(each.rms for each in failed[-2:])) if len(failed) > 1 else rms
+        seen = min(each.rms for each in failed[-2:]) if len(failed) > 1 else 0.0
+        quiet, noisy = (
+            self._size(result, TUNING.unlucky_rms * max(rms, seen), len(failed))
+            for rms in (error, math.hypot(error, self._learner.errors.noise))
+        )
+        return min(noisy, math.ceil(TUNING.most_growth_for_noise * quiet)), noisy
 
     def _size(self, result: Result, rms: float, n_retries: int) -> int:
         """Enough calls to bring the error of lnZ under `log_z_tol`, if lnL is off by this rms."""
@@ -115,16 +122,21 @@ class Auditor:
                 return fresh
             n += 1
 
-    def _second_stage(self, result: Result, audited: Result, fresh: Array, n_retries: int) -> Array:
+    def _second_stage(
+        self, result: Result, audited: Result, fresh: Array, size_if_noisy: int, n_retries: int
+    ) -> Array:
         """More points for an audit that has passed, but has left lnZ less precise than was asked for.
 
         Their number follows once from the scatter of the first (Stein 1945, Ann. Math. Stat. 16, 243). There
-        are none where training on the audit and making a new one would cost less.
+        are none where training on the audit and making a new one would cost less, unless noise, which no
+        training removes, can explain that scatter.
         """
         assert audited.audit is not None
         n_made = round(effective_size(audited.audit.weights))
         n_more = self._size(result, 1.2 * audited.audit.rms, n_retries) - n_made
-        if not self._is_imprecise(audited) or n_more > TUNING.least_audit + len(fresh):
+        if not self._is_imprecise(audited) or n_more > max(
+            TUNING.least_audit + len(fresh), size_if_noisy - n_made
+        ):
             return fresh[:0]
         points = self._drawn(len(fresh), self._learner.calls.rounded_up(max(n_more, 2)))
         return points[~(points[:, None] == fresh).all(axis=2).any(axis=1)]

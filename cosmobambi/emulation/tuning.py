@@ -64,6 +64,8 @@ class EmulationTuning:
     most_audit: int = 400
     unlucky_rms: float = 1.4
     """An audit is sized for this many times the expected rms, since a second one costs far more."""
+    most_growth_for_noise: float = 1.5
+    """Noise that is only fitted enlarges an audit by at most this. A second stage follows if it is real."""
     least_mode_share: float = 0.005
     """A mode with more of the evidence than this is confirmed by a true call at its peak."""
     peak_error_limit: float = 0.6

@@ -16,6 +16,7 @@ from scipy import stats
 import cosmobambi
 from benchmarks.emulation.problems import problem
 from cosmobambi.emulation import learning
+from cosmobambi.emulation.likelihood import ErrorModel
 from cosmobambi.emulation.tuning import TUNING
 from cosmobambi.errors import LikelihoodError
 from tests.emulation.models import DECAY, Counted, assert_right, moments, sample
@@ -77,6 +78,13 @@ def test_a_theory_that_differs_from_what_was_learned_fails_its_audit(caplog):
 
 
 @slow
+def test_noise_that_is_only_fitted_hardly_enlarges_the_audit(monkeypatch):
+    monkeypatch.setattr(ErrorModel, "noise", 0.2)
+    result = sample()
+    assert_right(result)
+    assert result.audit.n < 30
+
+
 def test_a_second_mode_outside_the_first_calls_is_found_and_confirmed():
     """Both modes lie in the outer fifth of the prior, and one has three times the mass of the other."""
     theory = Counted(lambda s: np.array([s[0] ** 2, s[0]]))
