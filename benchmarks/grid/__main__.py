@@ -94,8 +94,10 @@ def run_limits() -> None:
 
 
 def run_seeds() -> None:
+    """Only the cells with Planck are run, since the others make no slow call."""
+    with_planck = "combinations=planck+desi planck+desi+union3 planck", "tensions="
     for seed in SEEDS:
-        run(f"seed{seed}", DARK_ENERGY, f"seed={seed}", "workers=2")
+        run(f"seed{seed}", DARK_ENERGY, *with_planck, f"seed={seed}", "workers=2")
 
 
 def run_alone() -> None:
@@ -226,14 +228,13 @@ def seeds() -> str:
             seed,
             f"{cell['delta_chi2']:.2f}".replace("-", "−"),
             signed(cell, "log_b"),
-            n_verified,
+            "yes" if grid["verified"] else "no",
             grid["n_slow"],
         ]
         for seed, grid in zip(names, map(stored, names.values()), strict=True)
         for cell in [grid["cells"]["w0wa/planck+desi+union3"]]
-        for n_verified in [sum(each["verified"] for each in grid["cells"].values())]
     ]
-    return table(["Seed", "Δχ²", "ln B", "Cells verified", "Slow calls of the grid"], rows)
+    return table(["Seed", "Δχ²", "ln B", "All cells verified", "Slow calls of the grid"], rows)
 
 
 def kills() -> str:
