@@ -238,12 +238,12 @@ def seeds() -> str:
 
 
 def kills() -> str:
-    n_again = sum(count - 1 for count in stored_rows("killed").values())
+    n_again = (stored_rows("killed") - stored_rows("dark_energy")).total()
     is_same = all(stored("killed")[key] == stored("dark_energy")[key] for key in ("cells", "tensions"))
     row = [stored("kills")["n_killed"], "yes" if is_same else "no", n_again]
     row += [stored(name)["n_slow"] for name in ("killed", "dark_energy")]
     return table(
-        ["Kills", "The same table", "Calls stored twice", "Slow calls", "Slow calls, unbroken"], [row]
+        ["Kills", "The same table", "Calls made again", "Slow calls", "Slow calls, unbroken"], [row]
     )
 
 

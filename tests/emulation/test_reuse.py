@@ -132,4 +132,5 @@ def test_a_shared_audit_serves_only_the_posteriors_that_it_covers():
 
     cell("a", DECAY)
     assert cell("near", replace(DECAY, noise=1.05 * DECAY.noise), "a") <= 8
-    assert cell("wide", replace(DECAY, noise=6 * DECAY.noise), "a", "near") >= 11
+    # Borrowed calls cover a sixth of this posterior at most, which leaves 12 (5/6)² calls and the peak.
+    assert cell("wide", replace(DECAY, noise=6 * DECAY.noise), "a", "near") >= 1 + 12 * (5 / 6) ** 2
