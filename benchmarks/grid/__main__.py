@@ -82,8 +82,8 @@ def stored(name: str) -> dict[str, Any]:
 
 
 def signed(entry: dict[str, Any], key: str) -> str:
-    if entry[key] is None:
-        return "none"
+    if entry[key] is None or entry[f"{key}_err"] is None:
+        return "no result"
     text = f"{entry[key]:+.2f} ± {entry[f'{key}_err']:.2f}".replace("-", "−")
     return text if entry["verified"] else f"{text} (not verified)"
 
@@ -242,9 +242,7 @@ def kills() -> str:
     is_same = all(stored("killed")[key] == stored("dark_energy")[key] for key in ("cells", "tensions"))
     row = [stored("kills")["n_killed"], "yes" if is_same else "no", n_again]
     row += [stored(name)["n_slow"] for name in ("killed", "dark_energy")]
-    return table(
-        ["Kills", "The same table", "Calls made again", "Slow calls", "Slow calls, unbroken"], [row]
-    )
+    return table(["Kills", "The same table", "Calls made again", "Slow calls", "Slow calls, unbroken"], [row])
 
 
 def costs() -> str:

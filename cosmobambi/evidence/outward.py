@@ -102,7 +102,7 @@ def look_outward(
     heights = log_l + space.log_density(t)
     best = Ascent(t[heights.argmax()], float(heights.max()))
     summit(space, true, best, _SHARPENINGS[-1] * Whitening.of(ladder[-1]).covariance, effort.is_noisy)
-    inside = heights > _levels(draws)[0]
+    inside = heights > height_levels(draws)[0]
     _follow_outlier(space, true, predictor, Checked(t[inside], log_l[inside]), shape, effort.least_outlier)
 
 
@@ -112,7 +112,7 @@ def mispredicted(draws: Draws, true: Array, predicted: Array, noise: Array) -> M
     `true` and `predicted` are the calls' heights, and `noise` is the scatter that their difference should
     have. The higher a call is in the posterior, the smaller the error that counts.
     """
-    low, middle = _levels(draws)
+    low, middle = height_levels(draws)
     levels = [low - gaussian_depth(draws.t.shape[1]), low, middle + 1e-9]
     allowed = np.interp(true, levels, [6.0, 1.5, 0.5], left=np.inf) + 3 * noise
     comparable = np.isfinite(true) & np.isfinite(predicted)
@@ -132,7 +132,7 @@ def sharpness(space: Space, log_l: LogDensity, t: Array, shape: Whitening) -> fl
     return float(drops[np.isfinite(drops)].max(initial=0))
 
 
-def _levels(draws: Draws) -> Array:
+def height_levels(draws: Draws) -> Array:
     """The heights above which 95% and 50% of the posterior lie."""
     weights = softmax(draws.log_weights)
     return np.quantile(draws.log_l + draws.log_prior, [0.05, 0.5], weights=weights, method="inverted_cdf")

@@ -111,6 +111,33 @@ def test_a_minor_mode_must_pass_its_own_audit(monkeypatch):
     assert any("3% of the posterior" in doubt for doubt in result.doubts)
 
 
+def run_with_a_ring_that_cannot_be_learned(monkeypatch, thickness):
+    """The networks are held 3 too low on a ring at 2.2σ, which the large survey meets."""
+    honest = Ensemble.predict
+
+    def spoiled(self, t):
+        prediction, radius = honest(self, t), np.linalg.norm(10 * t - 5, axis=1)
+        return prediction._replace(log_l=prediction.log_l - 3 * ((radius > 2.2) & (radius < 2.2 + thickness)))
+
+    monkeypatch.setattr(Ensemble, "predict", spoiled)
+    monkeypatch.setattr(Region, "waits_for", lambda self, target: "cooling" * (self.validation.beta < 1))
+    return cosmobambi.sample(lambda x: peak(x, 1), BOX, n_survey=2500)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_multinest")
+def test_a_layer_of_negligible_mass_is_weighed_and_enters_the_error(monkeypatch):
+    result = run_with_a_ring_that_cannot_be_learned(monkeypatch, 0.01)
+    assert_exact(result, -LOG_BOX)
+    assert math.exp(-(2.2**2) / 2) - math.exp(-(2.21**2) / 2) < result.error_budget["missed mass"] <= 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_multinest")
+def test_a_layer_with_3_per_cent_of_the_evidence_is_not_verified(monkeypatch):
+    assert not run_with_a_ring_that_cannot_be_learned(monkeypatch, 0.2).verified
+
+
 def test_without_multinest_only_the_dead_points_are_missing(monkeypatch):
     whole = cosmobambi.sample(peak, BOX)
     monkeypatch.setattr(dead_points, "has_multinest", lambda: False)

@@ -49,6 +49,8 @@ class SurrogatePosterior:
     allowed_error: float
     """The error of the prior's normalisation."""
     audit_calls: AuditCalls | None = None
+    missed_share: float = 0.0
+    """The share of the evidence that true calls have shown the networks to lack."""
 
     @classmethod
     def of(
@@ -90,7 +92,8 @@ class SurrogatePosterior:
     def error_budget(self) -> dict[str, float]:
         integration = math.hypot(*(self.shares * [integral.error for integral in self.integrals]))
         budget = {"integration": integration, "allowed fraction": self.allowed_error}
-        return budget | self._audit_terms(self.audit)
+        missed = {"missed mass": self.missed_share} if self.missed_share else {}
+        return budget | self._audit_terms(self.audit) | missed
 
     def _audit_terms(self, audit: Audit | None) -> dict[str, float]:
         if self.audit_calls is None or audit is None or not audit.n:

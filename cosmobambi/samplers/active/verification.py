@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cosmobambi.core.arrays import Array, Indices, Mask
 from cosmobambi.evidence.budget import calls_for_error
-from cosmobambi.evidence.outward import ADVICE, Checked, look_outward, mispredicted
+from cosmobambi.evidence.missed_mass import NEGLIGIBLE_SHARE, WorstCase
+from cosmobambi.evidence.outward import ADVICE, Checked, look_outward, mispredicted, true_log_l
 from cosmobambi.samplers.active.acquisition import validated
 from cosmobambi.samplers.active.learning import widened
 from cosmobambi.samplers.active.mode_search import follow_up
@@ -27,10 +29,9 @@ def audit(state: SearchState) -> SearchState:
     if not np.isfinite(posterior.log_z):
         raise UnlearnableError("the networks put no mass anywhere")
     data = state.data[state.data.informative]
-    least_true = state.plateau.restore(data.log_l) - 3 * data.noise
-    is_above = least_true > _predicted(posterior, data) + _MISSED
-    if (missed := is_above & _mispredicted(state, posterior, data)).any():
-        return _with_finding(state, data[missed])
+    missed = data[_far_above(state, posterior, data)]
+    if len(missed) and _worst_case(state, posterior, missed) is None:
+        return _with_finding(state, missed)
     posterior = audited(state, posterior)
     state, fresh = state.collected()
     if not posterior.doubts(state.evaluator.options.log_z_tol, state.tuning.rms_limit):
@@ -54,11 +55,39 @@ def check_outward(state: SearchState) -> SearchState:
     for i in _checked_regions(posterior):
         earlier = Checked(exact.t[owners == i], state.plateau.restore(exact.log_l[owners == i]))
         look_outward(state.evaluator, state.rng, predictor, posterior.integrals[i].draws, earlier, effort)
-    state, fresh = state.collected()
-    fresh = fresh[fresh.informative]
-    if (found := _mispredicted(state, posterior, fresh)).any():
-        return _with_finding(replace(state, posterior=None), fresh[found])
-    return replace(state, is_verified=True)
+    n_earlier, state = len(state.calls), state.collected()[0]
+    rows = np.flatnonzero(state.data.informative)
+    data = state.data[rows]
+    is_found = _mispredicted(state, posterior, data) & (rows >= n_earlier)
+    if state.n_findings:  # Only then can the audit have left calls to be weighed here.
+        is_found |= _far_above(state, posterior, data)
+    return _weighed(state, posterior, data[is_found]) if is_found.any() else replace(state, is_verified=True)
+
+
+def _weighed(state: SearchState, posterior: SurrogatePosterior, found: TrainingData) -> SearchState:
+    """Verify the networks if the calls that were found stand for a negligible mass, or else learn them."""
+    if worst := _worst_case(state, posterior, found):
+        state.report("weighing the mass that the networks lack")
+        true = partial(true_log_l, state.evaluator, state.space)
+        share = worst.missed_share(state.rng, true, float(_noise(state, posterior, found).min()))
+        state, posterior = state.collected()[0], replace(posterior, missed_share=share)
+        doubts = posterior.doubts(state.evaluator.options.log_z_tol, state.tuning.rms_limit)
+        if share <= NEGLIGIBLE_SHARE and not doubts:
+            return replace(state, posterior=posterior, is_verified=True)
+    return _with_finding(replace(state, posterior=None), found)
+
+
+def _worst_case(state: SearchState, posterior: SurrogatePosterior, found: TrainingData) -> WorstCase | None:
+    """It is None where the calls must be learned, and not weighed.
+
+    A first finding is always learned, since it may be the flank of a hidden peak. So is any that would take
+    more calls to weigh than to learn, which a round of training and a new audit do.
+    """
+    owners = np.unique(posterior.surrogate.cells.owners(found.t))
+    if not state.n_findings or len(owners) > 1 or owners[0] not in _checked_regions(posterior):
+        return None
+    worst = WorstCase.of(posterior.integrals[owners[0]].draws, *_heights(state, posterior, found))
+    return worst if worst and worst.n_calls <= 2 * state.tuning.batch_growth * state.n_slow else None
 
 
 def integrated(state: SearchState) -> SurrogatePosterior:
@@ -88,12 +117,26 @@ def _predicted(posterior: SurrogatePosterior, data: TrainingData) -> Array:
     return posterior.surrogate.plateau.restore(posterior.surrogate.predict(data.t).log_l)
 
 
+def _heights(state: SearchState, posterior: SurrogatePosterior, data: TrainingData) -> tuple[Array, Array]:
+    """The true and the predicted height of each call."""
+    return state.plateau.restore(data.log_l) + data.log_prior, _predicted(posterior, data) + data.log_prior
+
+
+def _noise(state: SearchState, posterior: SurrogatePosterior, data: TrainingData) -> Array:
+    """The scatter that each call should have about its prediction."""
+    of_regions = np.array([min(each.fit.noise, 0.2) for each in state.regions])
+    return np.hypot(data.noise, of_regions[posterior.surrogate.cells.owners(data.t)])
+
+
+def _far_above(state: SearchState, posterior: SurrogatePosterior, data: TrainingData) -> Mask:
+    least_true = state.plateau.restore(data.log_l) - 3 * data.noise
+    return (least_true > _predicted(posterior, data) + _MISSED) & _mispredicted(state, posterior, data)
+
+
 def _mispredicted(state: SearchState, posterior: SurrogatePosterior, data: TrainingData) -> Mask:
     """Each call is judged against the whole posterior, and against its own mode, which may lie far lower."""
-    owners = posterior.surrogate.cells.owners(data.t)
-    noise = np.hypot(data.noise, np.array([min(each.fit.noise, 0.2) for each in state.regions])[owners])
-    true = state.plateau.restore(data.log_l) + data.log_prior
-    predicted = _predicted(posterior, data) + data.log_prior
+    owners, noise = posterior.surrogate.cells.owners(data.t), _noise(state, posterior, data)
+    true, predicted = _heights(state, posterior, data)
     found = mispredicted(posterior.draws, true, predicted, noise)
     for i in _checked_regions(posterior):
         found |= (owners == i) & mispredicted(posterior.integrals[i].draws, true, predicted, noise)
