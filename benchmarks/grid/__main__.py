@@ -110,7 +110,8 @@ def stored_rows(name: str) -> Counter[tuple[str, bytes]]:
     rows: Counter[tuple[str, bytes]] = Counter()
     for folder in (WORK / name).glob("*/*.run"):
         if call_files(folder) and (record := stored_record(folder, print)):
-            rows.update((str(folder), x.tobytes()) for x in RunFolder(folder, record, print).read_calls().x)
+            cell = str(folder.relative_to(WORK / name))
+            rows.update((cell, x.tobytes()) for x in RunFolder(folder, record, print).read_calls().x)
     return rows
 
 
