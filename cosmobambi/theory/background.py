@@ -58,6 +58,10 @@ class Background:
         brackets = [(usual_low, usual_high), *above, (low, usual_low)]
         self._brackets = [(first, last) for first, last in brackets if first < last]
 
+    def unbounded(self) -> "Background":
+        """The same histories without this run's limits on H0."""
+        return Background(self._n_massive, _WIDEST_H0)
+
     def expansion(self, given: Mapping[str, Values], *, many: bool = False) -> tuple["Expansion", Values]:
         """The expansion history and h, which is NaN where no H0 gives the θ. Pass `many` with arrays."""
         expansion = Expansion(given, self._n_massive, many=many)
@@ -65,6 +69,8 @@ class Background:
             return expansion, given["H0"] / 100 + 1e-30
         h = expansion.solve(given["theta"], *self._brackets[0])
         for bracket in self._brackets[1:]:
+            if not np.isnan(h).any():
+                break
             other = expansion.solve(given["theta"], *bracket)
             h = np.where(np.isnan(h), other, h) if many else other if math.isnan(h) else h
         return expansion, h

@@ -14,6 +14,7 @@ _RANGE_STARTS = (2, 40, 1201)
 """Reionisation shapes the first range of multipoles. The second is one that every run's calls reach."""
 _FAINTEST = 1e-6
 """Interpolation in l can take a spectrum just below zero, where it has no logarithm. This is in μK²."""
+_DENSITY_OFFSET = 1e-3
 
 
 def multipole_ranges(lmax: int) -> list[slice]:
@@ -56,7 +57,11 @@ def floored_log(values: Array, faintest: float) -> Array:
 
 def density_coordinate(density: Array) -> Array:
     """The spectra are nearer to power laws in Ω_b h² and Ω_c h² than to lines. Either may be zero."""
-    return np.log(np.maximum(density, 0) + 1e-3)
+    return np.log(np.maximum(density, 0) + _DENSITY_OFFSET)
+
+
+def density_from_coordinate(coordinate: Array) -> Array:
+    return np.exp(coordinate) - _DENSITY_OFFSET
 
 
 def dark_energy_coordinates(w: Array, wa: Array) -> tuple[Array, Array]:

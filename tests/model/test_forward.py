@@ -58,3 +58,24 @@ def test_a_call_on_planck_alone_serves_lensing_and_growth_data(tmp_path, real_da
     true_log_l, true_derived = wide.problem.log_likelihood(x)
     assert log_l[0] == pytest.approx(true_log_l, abs=3e-3)
     assert derived[0] == pytest.approx(true_derived, rel=5e-4)
+
+
+@pytest.mark.parametrize("scale", [{"theta": None, "H0": "40 100"}, {}])
+def test_curvature_is_learned_as_a_physical_density(tmp_path, scale):
+    parameters, curvatures = SPECTRA | scale | {"omk": "-0.1 0.1", "mnu": 0.06}, (-0.08, 0.0, 0.02)
+    model = reader_of(tmp_path, "lmax=100", parameters)
+    forward = model.problem.forward
+    x = np.array([point(model, omk=omk) for omk in curvatures])
+    # CAMB finds H0 for distances as it does for spectra, and curved spectra take many seconds.
+    distances = reader_of(tmp_path, "redshifts=(1.0,)", parameters)
+    found = [distances.scorer.theory(point(distances, omk=omk)).params for omk in curvatures]
+    by_camb = [each["omk"] * (each["H0"] / 100) ** 2 for each in found]
+    assert forward.coordinates(forward.inputs(x))["omk"] == pytest.approx(by_camb, rel=2e-3)
+
+
+def test_another_runs_call_has_the_same_coordinates_beyond_this_runs_limits_on_h0(tmp_path):
+    parameters = SPECTRA | {"theta": None, "H0": "20 200", "omk": "-0.1 0.1"}
+    theirs = reader_of(tmp_path, "lmax=100", parameters)
+    inputs = theirs.problem.forward.inputs(np.array([point(theirs, H0=h0, omk=-0.01) for h0 in (25, 150)]))
+    ours = reader_of(tmp_path, "lmax=100", SPECTRA).problem.forward
+    assert ours.coordinates(inputs)["omk"] == pytest.approx([-0.01 * 0.25**2, -0.01 * 1.5**2], rel=1e-3)
