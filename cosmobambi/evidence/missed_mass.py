@@ -1,7 +1,8 @@
 """How much of the evidence a predictor misses, where true calls in the posterior's outskirts lie above it.
 
 A climb finds the predictor's worst point however little volume it has, as in a thin layer at an edge of the
-prior. Only random calls can tell such a layer from a tail that matters. Heights are as in `outward.py`.
+prior, or the thin end of a ridge. Only random calls can tell such a place from a tail that matters. Heights
+are as in `outward.py`.
 """
 
 import math
@@ -13,17 +14,22 @@ from scipy.special import logsumexp
 from cosmobambi.core.arrays import Array
 from cosmobambi.evidence.audit import LEAST_CALLS, gaussian_depth, spread_draws
 from cosmobambi.evidence.importance import Draws
-from cosmobambi.evidence.outward import height_levels, mispredicted
+from cosmobambi.evidence.outward import PEAK_TOLERANCE, height_levels, mispredicted
 from cosmobambi.evidence.particles import LogDensity
 
 NEGLIGIBLE_SHARE = 0.01
+
+
+def _ceiling(draws: Draws) -> float:
+    """A call above this height is over the predicted peak by more than a prediction there may err."""
+    return float((draws.log_l + draws.log_prior).max()) + PEAK_TOLERANCE
 
 
 @dataclass(frozen=True)
 class WorstCase:
     """The mass that would be missing if the predictor were everywhere as far too low as at the worst call.
 
-    No point is lifted above the highest of the calls, since the audit has tested the posterior up there.
+    No point is lifted above the highest of the calls, since the other checks found no error up there.
     """
 
     draws: Draws
@@ -32,10 +38,9 @@ class WorstCase:
 
     @classmethod
     def of(cls, draws: Draws, true: Array, predicted: Array) -> "WorstCase | None":
-        """It is None if a call may be part of a peak, or lies where the draws do not reach."""
-        low, middle = height_levels(draws)
-        is_reached = predicted > low - gaussian_depth(draws.t.shape[1])
-        if not (is_reached & (predicted < true) & (true < middle)).all():
+        """It is None if a call may be part of a higher peak, or lies where the draws do not reach."""
+        is_reached = predicted > height_levels(draws)[0] - gaussian_depth(draws.t.shape[1])
+        if not (is_reached & (predicted < true) & (true < _ceiling(draws))).all():
             return None
         with np.errstate(divide="ignore"):
             lift = np.clip(true.max() - draws.log_prior - draws.log_l, 0, (true - predicted).max())
@@ -54,7 +59,7 @@ class WorstCase:
     def missed_share(self, rng: np.random.Generator, true_log_l: LogDensity, noise: float) -> float:
         """The share of the evidence in the places where a call is mispredicted, with one call's to spare.
 
-        It is infinite if one of the calls shows an error in the upper half of the posterior.
+        It is infinite if one of the calls shows a higher peak, or a predicted one that is not there.
         """
         chosen = spread_draws(rng, self.draws.log_volume + self.log_gap, self.draws.log_l, self.n_calls)
         rows, repeats = np.unique(chosen, return_counts=True)
@@ -62,7 +67,7 @@ class WorstCase:
         log_l = true_log_l(called.t)
         heights = log_l + called.log_prior
         found = mispredicted(self.draws, heights, called.log_l + called.log_prior, np.full(len(rows), noise))
-        if (heights[found] >= height_levels(self.draws)[1]).any():
+        if (found & ((heights >= _ceiling(self.draws)) | (log_l < called.log_l))).any():
             return math.inf
         gaps = np.expm1((log_l - called.log_l)[found]) * np.exp((called.log_l - self.log_gap[rows])[found])
         return self.share / self.n_calls * (1 + float(repeats[found] @ gaps))

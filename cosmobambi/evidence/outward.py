@@ -32,6 +32,9 @@ ADVICE = (
     "model, or a run with the prior narrowed around the best fit"
 )
 
+PEAK_TOLERANCE = 0.5
+"""How far a call in the upper half of the posterior may lie above its prediction."""
+
 _SHARPENINGS = (2.0, 4.0, 10.0)
 _N_TRIAL_PEAKS = 3000
 _PEAK_WIDTHS = (0.2, 0.4)
@@ -114,7 +117,7 @@ def mispredicted(draws: Draws, true: Array, predicted: Array, noise: Array) -> M
     """
     low, middle = height_levels(draws)
     levels = [low - gaussian_depth(draws.t.shape[1]), low, middle + 1e-9]
-    allowed = np.interp(true, levels, [6.0, 1.5, 0.5], left=np.inf) + 3 * noise
+    allowed = np.interp(true, levels, [6.0, 1.5, PEAK_TOLERANCE], left=np.inf) + 3 * noise
     comparable = np.isfinite(true) & np.isfinite(predicted)
     excess = np.where(comparable, true, 0) - np.where(comparable, predicted, 0)
     return (excess > allowed) | ((predicted > middle) & (-excess > 1.5 + 3 * noise))

@@ -33,12 +33,30 @@ def assert_refused_with_advice(result):
     assert result.n_slow < 1000
 
 
-@pytest.mark.slow
-def test_neals_funnel_is_not_verified():
+def run_on_neals_funnel(**keys):
     def funnel(x):
         return log_normal(x[0], 0, 3) + log_normal(x[1:], 0, math.exp(x[0] / 2))
 
-    assert_refused_with_advice(cosmobambi.sample(funnel, {"v": (-8, 8), "x": (-30, 30), "y": (-30, 30)}))
+    return cosmobambi.sample(funnel, {"v": (-8, 8), "x": (-30, 30), "y": (-30, 30)}, **keys)
+
+
+@pytest.mark.slow
+def test_neals_funnel_is_not_verified():
+    assert_refused_with_advice(run_on_neals_funnel())
+
+
+@pytest.mark.slow
+def test_a_neck_that_only_the_outward_checks_meet_is_not_taken_for_a_mode():
+    """These seeds pass an audit before they meet the neck. To learn it as a mode takes thousands of calls."""
+    results = [run_on_neals_funnel(seed=seed) for seed in (5, 8, 10)]
+    assert np.median([result.n_slow for result in results]) < 1000
+    v = np.linspace(-8, 8, 1601)
+    in_box = np.trapezoid(stats.norm.pdf(v, 0, 3) * (1 - 2 * stats.norm.sf(30 / np.exp(v / 2))) ** 2, v)
+    for result in results:
+        if result.verified:
+            assert_exact(result, math.log(in_box / (16 * 60**2)))
+        else:
+            assert "non-centred" in result.doubts[0]
 
 
 MEASURED = np.array([1.2, -0.8])

@@ -61,12 +61,25 @@ def test_the_missed_share_is_unbiased_but_for_one_calls_share(draws):
 
 
 @pytest.mark.parametrize(
-    ("true", "at"), [(-1, -3), (-4, -20), (-4, -1)], ids=["a peak", "out of reach", "a false peak"]
+    ("true", "at"), [(1, -1), (-4, -20), (-4, -1)], ids=["a higher peak", "out of reach", "a false peak"]
 )
-def test_only_a_low_call_within_reach_of_the_draws_can_be_weighed(draws, true, at):
+def test_only_a_call_below_the_peak_and_within_reach_of_the_draws_can_be_weighed(draws, true, at):
     assert worst_case(draws, true, at) is None
 
 
-def test_a_call_that_rises_into_the_upper_half_is_never_negligible(draws):
-    worst = worst_case(draws, -3, -5)
-    assert worst.missed_share(np.random.default_rng(1), lambda t: np.zeros(len(t)), 0.0) == math.inf
+@pytest.mark.parametrize(
+    "true", [lambda t: np.ones(len(t)), lambda t: predicted(t) - 3], ids=["higher", "false"]
+)
+def test_a_higher_peak_or_a_false_one_is_never_negligible(draws, true):
+    assert worst_case(draws, -0.5, -2).missed_share(np.random.default_rng(1), true, 0.0) == math.inf
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_ridge_as_high_as_the_peak_is_negligible_only_if_it_is_thin(draws, seed):
+    def with_ridge(width):
+        return lambda t: np.where(np.abs(t[:, 0]) < width, np.minimum(predicted(t) + 1.5, 0), predicted(t))
+
+    worst, rng = worst_case(draws, 0, -1.5), np.random.default_rng(seed)
+    assert worst.missed_share(rng, with_ridge(1e-4), 0.0) <= NEGLIGIBLE_SHARE
+    # This ridge adds 3% to the evidence.
+    assert worst.missed_share(rng, with_ridge(0.02), 0.0) > NEGLIGIBLE_SHARE

@@ -10,7 +10,8 @@ from cosmobambi.core.whitening import Whitening
 from cosmobambi.evidence.audit import RMS_LIMIT
 from cosmobambi.evidence.climb import Ascent, summit
 from cosmobambi.evidence.outward import ADVICE, sharpness, true_log_l
-from cosmobambi.samplers.active.regions import Region
+from cosmobambi.samplers.active.modes import lowest_between
+from cosmobambi.samplers.active.regions import Region, TrainingData
 from cosmobambi.samplers.active.state import SearchState, UnlearnableError, UnverifiableError
 
 _NOISE_PAIRS = 4
@@ -73,6 +74,22 @@ def checked_for_neck(state: SearchState) -> SearchState:
                 f"lnL rises by {rise:.1f} into a peak that is too narrow to learn: {ADVICE}"
             )
     return state.collected()[0]
+
+
+def checked_for_neck_towards(state: SearchState, far: TrainingData) -> SearchState:
+    """Check for a neck if the true lnL rises with no valley from the main region's top to this one call.
+
+    Such a call is on no other mode. A region of its own would hide the neck from every later check.
+    """
+    region = state.regions[int(state.shares.argmax())]
+    predicted = region.ensemble.predict(region.particles).log_l
+    if far.log_l[0] <= predicted.max():
+        return state
+    state.report("looking for a valley")
+    top, true = region.particles[[predicted.argmax()]], partial(true_log_l, state.evaluator, state.space)
+    is_joined = lowest_between(true, top, far.t)[0] > true(top)[0] - state.tuning.joining_valley
+    state = state.collected()[0]
+    return checked_for_neck(state) if is_joined else state
 
 
 def _tested_for_noise(state: SearchState, region: Region) -> SearchState:

@@ -16,7 +16,7 @@ from cosmobambi.samplers.active.mode_search import follow_up
 from cosmobambi.samplers.active.posterior import CHECKED_SHARE, SurrogatePosterior
 from cosmobambi.samplers.active.regions import TrainingData
 from cosmobambi.samplers.active.state import SearchState, UnlearnableError, UnverifiableError
-from cosmobambi.samplers.active.stopping import check_failures, checked_for_neck
+from cosmobambi.samplers.active.stopping import check_failures, checked_for_neck, checked_for_neck_towards
 
 _LARGEST_AUDIT = 5000
 _EDGE_AUDIT = 64  # An audit needs this many calls to tell whether an edge of zero likelihood is in its place.
@@ -81,13 +81,15 @@ def _worst_case(state: SearchState, posterior: SurrogatePosterior, found: Traini
     """It is None where the calls must be learned, and not weighed.
 
     A first finding is always learned, since it may be the flank of a hidden peak. So is any that would take
-    more calls to weigh than to learn, which a round of training and a new audit do.
+    more calls to weigh than to learn, which a round of training and a new audit do. Where the run would
+    otherwise give up, it may double its calls.
     """
     owners = np.unique(posterior.surrogate.cells.owners(found.t))
     if not state.n_findings or len(owners) > 1 or owners[0] not in _checked_regions(posterior):
         return None
     worst = WorstCase.of(posterior.integrals[owners[0]].draws, *_heights(state, posterior, found))
-    return worst if worst and worst.n_calls <= 2 * state.tuning.batch_growth * state.n_slow else None
+    growth = 1.0 if state.n_findings == state.tuning.most_findings else 2 * state.tuning.batch_growth
+    return worst if worst and worst.n_calls <= growth * state.n_slow else None
 
 
 def integrated(state: SearchState) -> SurrogatePosterior:
@@ -151,6 +153,8 @@ def _with_finding(state: SearchState, found: TrainingData) -> SearchState:
     """Calls far from every region get one of their own. The others widen the nearest, which learns them."""
     found = found[np.argsort(-found.log_l, kind="stable")]
     is_far = np.min([region.remoteness(found.t) for region in state.regions], axis=0) > 1
+    if is_far[0]:
+        state = checked_for_neck_towards(state, found[:1])
     state, n_regions = follow_up(state, found[is_far], most=4), len(state.regions)
     if len(state.regions) > n_regions:
         return state
