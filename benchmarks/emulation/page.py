@@ -37,20 +37,14 @@ def _log_z(result) -> str:
 def repeated() -> str:
     rows = []
     for name in analyses.REPEATED:
-        first = analyses.result(f"{name}-1")
         runs = _found(analyses.result, (f"{name}-{seed}" for seed in analyses.SEEDS))
-        n_verified, calls = (
-            sum(each.verified and each.emulated for each in runs),
-            [each.n_slow for each in runs],
-        )
-        rows.append(
-            [f"`{name}`", _log_z(first), f"{n_verified} of {len(runs)}", f"{np.median(calls):g}", max(calls)]
-        )
-        rows[-1].append(f"{max(each.audit.rms for each in runs):.2f}")
-    return table(
-        ["Analysis", "lnZ, seed 1", "Verified", "Median slow calls", "Most slow calls", "Largest audit rms"],
-        rows,
-    )
+        if not runs:
+            raise NotMeasuredError(f"a run of {name}")
+        n_verified = sum(each.verified and each.emulated for each in runs)
+        evidences = ", ".join(f"{each.log_z:.2f}".replace("-", "−") for each in runs)
+        calls = ", ".join(str(each.n_slow) for each in runs)
+        rows.append([f"`{name}`", f"{n_verified} of {len(runs)}", evidences, calls])
+    return table(["Analysis", "Verified", "lnZ", "Slow calls"], rows)
 
 
 def agreement() -> str:
