@@ -23,6 +23,11 @@ def run_stages(module: str, description: str, stages: Mapping[str, Callable[[], 
         stages[stage]()
 
 
+def number(value: float, digits: int, sign: str = "") -> str:
+    """A number with a typographic minus sign. With `sign="+"`, a positive one shows its sign too."""
+    return f"{value:{sign}.{digits}f}".replace("-", "−")
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.emulation import analyses, toys
 from benchmarks.emulation.problems import FAMILIES
-from benchmarks.staging import PROJECT, NotMeasuredError, table, update_tables
+from benchmarks.staging import PROJECT, NotMeasuredError, number, table, update_tables
 
 _PEER_LABELS = {
     "emulated": "cosmobambi",
@@ -31,7 +31,7 @@ def _calls(result) -> str:
 
 
 def _log_z(result) -> str:
-    return f"{result.log_z:.2f} ± {result.log_z_err:.2f}".replace("-", "−")
+    return f"{number(result.log_z, 2)} ± {result.log_z_err:.2f}"
 
 
 def repeated() -> str:
@@ -41,7 +41,7 @@ def repeated() -> str:
         if not runs:
             raise NotMeasuredError(f"a run of {name}")
         n_verified = sum(each.verified and each.emulated for each in runs)
-        evidences = ", ".join(f"{each.log_z:.2f}".replace("-", "−") for each in runs)
+        evidences = ", ".join(number(each.log_z, 2) for each in runs)
         calls = ", ".join(str(each.n_slow) for each in runs)
         rows.append([f"`{name}`", f"{n_verified} of {len(runs)}", evidences, calls])
     return table(["Analysis", "Verified", "lnZ", "Slow calls"], rows)

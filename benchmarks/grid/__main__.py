@@ -18,7 +18,7 @@ from typing import Any
 import psutil
 
 import cosmobambi
-from benchmarks.staging import PROJECT, NotMeasuredError, run_stages, table, update_tables
+from benchmarks.staging import PROJECT, NotMeasuredError, number, run_stages, table, update_tables
 from cosmobambi.output.marginals import parameter_marginals
 from cosmobambi.output.tables import with_error
 from cosmobambi.storage.call_log import call_files
@@ -84,7 +84,7 @@ def stored(name: str) -> dict[str, Any]:
 def signed(entry: dict[str, Any], key: str) -> str:
     if entry[key] is None or entry[f"{key}_err"] is None:
         return "no result"
-    text = f"{entry[key]:+.2f} ± {entry[f'{key}_err']:.2f}".replace("-", "−")
+    text = f"{number(entry[key], 2, '+')} ± {entry[f'{key}_err']:.2f}"
     return text if entry["verified"] else f"{text} (not verified)"
 
 
@@ -145,7 +145,7 @@ def dark_energy() -> str:
             data,
             signed(cells[f"lcdm/{data}"], "log_z"),
             signed(cell := cells[f"w0wa/{data}"], "log_b"),
-            f"{cell['delta_chi2']:+.1f}".replace("-", "−"),
+            number(cell["delta_chi2"], 1, "+"),
             cells[f"lcdm/{data}"]["n_slow"],
             cell["n_slow"],
         ]
@@ -169,7 +169,7 @@ def tensions() -> str:
 def paper() -> str:
     cells = stored("paper")["cells"]
     rows = [
-        [name, signed(cells[name], "log_z"), f"{own:.2f}".replace("-", "−"), cells[name]["n_slow"]]
+        [name, signed(cells[name], "log_z"), number(own, 2), cells[name]["n_slow"]]
         for name, own in OWN_RUNS.items()
     ]
     return table(["Cell", "lnZ in the grid", "lnZ alone, with `emulate = F`", "Slow calls"], rows)
@@ -215,7 +215,8 @@ def limits() -> str:
         elif low is None:
             ours = f"< {high:.3f}"
         else:
-            ours = f"{found.mean:.3f} {high - found.mean:+.3f} {low - found.mean:+.3f}".replace("-", "−")
+            above, below = number(high - found.mean, 3, "+"), number(low - found.mean, 3, "+")
+            ours = f"{number(found.mean, 3)} {above} {below}"
         level = "68%" if name == "Alens" else "95%"
         ours += " (not verified)" * (not result.verified)
         rows.append([f"`{name}`", data, level, ours, published, n_slow])
@@ -227,7 +228,7 @@ def seeds() -> str:
     rows = [
         [
             seed,
-            f"{cell['delta_chi2']:.2f}".replace("-", "−"),
+            number(cell["delta_chi2"], 2),
             signed(cell, "log_b"),
             "yes" if grid["verified"] else "no",
             grid["n_slow"],

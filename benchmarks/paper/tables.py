@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.paper.runs import ANALYSES, TOYS, finished, root_of
-from benchmarks.staging import table
+from benchmarks.staging import number, table
 from cosmobambi.core.arrays import Array
 from cosmobambi.core.result import Result
 
@@ -51,7 +51,7 @@ def analyses() -> str:
     rows = []
     for name, (multinest, bambi, share, speed) in PUBLISHED_ANALYSES.items():
         ours = _cells(name, _log_z, lambda result: str(result.n_slow))
-        rows.append([f"`{name}`", _number(multinest, 2), _number(bambi, 2), share, str(speed), *ours])
+        rows.append([f"`{name}`", number(multinest, 2), number(bambi, 2), share, str(speed), *ours])
     heads = ["Paper: MultiNest", "Paper: BAMBI", "Paper: network share", "Paper: speed-up"]
     return table(["Analysis", *heads, "Our lnZ (`active`)", "Slow CAMB calls"], rows)
 
@@ -60,7 +60,7 @@ def bayes_factors() -> str:
     rows = []
     for data, flat, curved in (("CMB", *ANALYSES[::2]), ("All", *ANALYSES[1::2])):
         pairs = zip(PUBLISHED_ANALYSES[curved][:2], PUBLISHED_ANALYSES[flat][:2], strict=True)
-        theirs = [_number(first - second, 2) for first, second in pairs]
+        theirs = [number(first - second, 2) for first, second in pairs]
         rows.append([data, *theirs, _difference(finished(curved), finished(flat))])
     return table(["Data", "Paper: MultiNest", "Paper: BAMBI", "Ours"], rows)
 
@@ -112,11 +112,11 @@ def _cells(name: str, *columns: Column) -> list[str]:
 
 def _log_z(result: Result) -> str:
     verdict = "" if result.verified else " (not verified)"
-    return f"{_number(result.log_z, 3)} ± {result.log_z_err:.3f}{verdict}"
+    return f"{number(result.log_z, 3)} ± {result.log_z_err:.3f}{verdict}"
 
 
 def _plain(result: Result) -> str:
-    return f"{_number(result.log_z_plain or 0, 2)} ± {result.log_z_plain_err:.2f}"
+    return f"{number(result.log_z_plain or 0, 2)} ± {result.log_z_plain_err:.2f}"
 
 
 def _true_calls(result: Result) -> str:
@@ -134,7 +134,7 @@ def _audit(result: Result) -> str:
 def _difference(first: Result, second: Result) -> str:
     verdict = "" if first.verified and second.verified else " (not verified)"
     error = math.hypot(first.log_z_err, second.log_z_err)
-    return f"{_number(first.log_z - second.log_z, 2)} ± {error:.2f}{verdict}"
+    return f"{number(first.log_z - second.log_z, 2)} ± {error:.2f}{verdict}"
 
 
 def _largest_shift(result: Result, reference: Result) -> str:
@@ -144,7 +144,3 @@ def _largest_shift(result: Result, reference: Result) -> str:
 
 def _mean(result: Result) -> Array:
     return result.weights @ result.samples
-
-
-def _number(value: float, digits: int) -> str:
-    return f"{value:.{digits}f}".replace("-", "−")
